@@ -1,0 +1,1 @@
+"""Least-delay traffic splits, found by exchanging prices and proved by a verifier."""

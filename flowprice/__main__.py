@@ -1,0 +1,3 @@
+from flowprice.cli import main
+
+raise SystemExit(main())

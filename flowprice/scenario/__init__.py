@@ -1,0 +1,1 @@
+"""Scenarios, and the files that hold them."""

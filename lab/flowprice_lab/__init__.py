@@ -1,0 +1,1 @@
+"""The virtual-time network, fault plans, experiments and reports."""

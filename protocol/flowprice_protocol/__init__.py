@@ -1,0 +1,1 @@
+"""Topics and messages of the wire protocol."""

@@ -1,0 +1,1 @@
+"""Delay models, round arithmetic, central solvers and the certificate. No I/O."""

@@ -1,0 +1,20 @@
+"""Array types and the small helpers that the solver shares."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def row_dots(left: Floats, right: Floats) -> Floats:
+    """The dot product of each pair of rows."""
+    dots: Floats = np.einsum("ij,ij->i", left, right)
+    return dots
+
+
+def ratio(top: Floats, bottom: Floats) -> Floats:
+    """``top / bottom``, and 0 where ``bottom`` is 0."""
+    quotient: Floats = top / np.where(bottom == 0, np.inf, bottom)
+    return quotient

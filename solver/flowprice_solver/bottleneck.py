@@ -1,0 +1,102 @@
+"""How much demand fits, and which cut of the network stops more from fitting."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from flowprice_solver.arrays import Floats, Ints, Mask
+from flowprice_solver.network import Network
+
+_INTEGER_RANGE = 2**29
+_PRECISION = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """Sources whose traffic must all pass through some nodes, or some routes to other nodes."""
+
+    sources: Mask
+    nodes: Mask
+    routes: Mask
+    demand: float
+    capacity: float
+
+    @property
+    def max_scale(self) -> float:
+        """The supremum of the factors on all rates that pass this cut."""
+        return self.capacity / self.demand if self.demand else np.inf
+
+
+def tightest_cut(network: Network) -> Cut:
+    """The cut with the least capacity for its demand, by Dinkelbach's method on maximum flows."""
+    rates = network.demand.rates
+    cut = _cut_around(network, rates > 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        alone = _usable_capacity(network).sum(axis=1) / rates
+    if cut.demand:
+        # A tiny source's own limit could hide in the rounding of a maximum flow.
+        single = _cut_around(network, np.arange(rates.size) == np.nanargmin(alone))
+        cut = single if single.max_scale < cut.max_scale else cut
+    while cut.demand:
+        tighter = _cut_around(network, _blocked_sources(network, cut.max_scale) & (rates > 0))
+        if tighter.max_scale >= cut.max_scale * (1 - _PRECISION):
+            break
+        cut = tighter
+    return cut
+
+
+def _usable_capacity(network: Network) -> Floats:
+    return np.minimum(network.demand.route_capacity, network.nodes.capacity)
+
+
+def _cut_around(network: Network, sources: Mask) -> Cut:
+    """The cheapest way to cut these sources off: each node, or their routes to it."""
+    inflow = network.demand.route_capacity[sources].sum(axis=0)
+    nodes = network.nodes.capacity <= inflow
+    return Cut(
+        sources=sources,
+        nodes=nodes,
+        routes=network.demand.reachable & sources[:, None] & ~nodes,
+        demand=float(network.demand.rates[sources].sum()),
+        capacity=float(np.minimum(inflow, network.nodes.capacity).sum()),
+    )
+
+
+def _blocked_sources(network: Network, scale: float) -> Mask:
+    """The sources on the near side of a minimum cut, with all rates multiplied by ``scale``."""
+    sources, nodes = network.demand.reachable.shape
+    rows, columns = np.nonzero(network.demand.reachable)
+    origin, sink = sources + nodes, sources + nodes + 1
+    tails = np.concatenate([np.full(sources, origin), rows, sources + np.arange(nodes)])
+    heads = np.concatenate([np.arange(sources), sources + columns, np.full(nodes, sink)])
+    supply = scale * network.demand.rates
+    routes = network.demand.routes.capacity[rows, columns]
+    capacity = np.concatenate([supply, routes, network.nodes.capacity])
+    return _minimum_cut(tails, heads, capacity, origin, float(supply.sum()))[:sources]
+
+
+def _minimum_cut(tails: Ints, heads: Ints, capacity: Floats, origin: int, supply: float) -> Mask:
+    """The origin's side of a minimum cut between ``origin`` and the sink ``origin + 1``.
+
+    SciPy's maximum flow takes 32-bit integers, so each pass routes what the rounding of the pass
+    before left over, in finer units.
+    """
+    size = origin + 2
+    starts, ends = np.concatenate([tails, heads]), np.concatenate([heads, tails])
+    residual = np.concatenate([capacity, np.zeros_like(capacity)])
+    near = np.arange(size) == origin
+    missing = supply
+    while missing > _PRECISION * supply:
+        unit = missing / _INTEGER_RANGE
+        # Clipped above what can still flow, so that a clipped edge is never taken for full.
+        rounded = np.clip(residual / unit, 0, 1.5 * _INTEGER_RANGE).astype(np.int32)
+        graph = csr_array((rounded, (starts.astype(np.int32), ends.astype(np.int32))), (size, size))
+        flow = maximum_flow(graph, origin, origin + 1).flow
+        residual -= unit * flow[starts, ends]
+        open_edges = csr_array((graph - flow) > 0)
+        near[:] = False
+        near[breadth_first_order(open_edges, origin, return_predecessors=False)] = True
+        missing = float(residual[near[starts] & ~near[ends]].sum())
+    return near

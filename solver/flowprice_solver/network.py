@@ -1,0 +1,64 @@
+"""The allocation problem as arrays: one row for each source, one column for each node."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from flowprice_solver.arrays import Floats, Mask, ratio
+from flowprice_solver.queues import Queues
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """Some sources: their rates (lambda) and their routes.
+
+    Where ``reachable`` is false, ``routes`` has infinite capacity and no latency.
+    """
+
+    rates: Floats
+    routes: Queues
+    reachable: Mask
+
+    def __getitem__(self, rows: Any) -> "Demand":
+        return Demand(self.rates[rows], self.routes[rows], self.reachable[rows])
+
+    @property
+    def route_capacity(self) -> Floats:
+        """What each route can carry: 0 where there is none, infinite for latency only."""
+        return np.where(self.reachable, self.routes.capacity, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A whole problem. ``flows`` is always a sources-by-nodes array of rates."""
+
+    source_names: tuple[str, ...]
+    node_names: tuple[str, ...]
+    demand: Demand
+    nodes: Queues
+
+    def scaled(self, factor: float) -> "Network":
+        """The same network with every rate multiplied by ``factor``."""
+        return replace(self, demand=replace(self.demand, rates=self.demand.rates * factor))
+
+    def within_capacity(self, flows: Floats) -> bool:
+        routes_fit = (flows < self.demand.routes.capacity).all()
+        return bool(routes_fit and (flows.sum(axis=0) < self.nodes.capacity).all())
+
+    def objective(self, flows: Floats) -> float:
+        """Total delay F: the mean number of jobs under way."""
+        return float(self.demand.routes.cost(flows).sum() + self.nodes.cost(flows.sum(0)).sum())
+
+    def utilization(self, flows: Floats) -> Floats:
+        loads: Floats = flows.sum(axis=0)
+        return loads / self.nodes.capacity
+
+    def prices(self, flows: Floats) -> Floats:
+        """Each node's marginal cost at its load."""
+        return self.nodes.marginal(flows.sum(axis=0))
+
+    def source_delays(self, flows: Floats) -> Floats:
+        """Each source's mean end-to-end delay; 0 for a source that sends nothing."""
+        delays = self.demand.routes.delay(flows) + self.nodes.delay(flows.sum(axis=0))
+        return ratio((flows * delays).sum(axis=1), flows.sum(axis=1))

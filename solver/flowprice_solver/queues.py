@@ -1,0 +1,119 @@
+"""Arrays of routes or nodes, each a fixed latency plus at most one queue."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flowprice_solver.arrays import Floats, Ints, Mask
+from flowprice_solver.models import MG1, MM1, DelayModel
+
+_INVERSE_STEPS = 200
+_NEAR_CAPACITY = 1 - 2.0**-48
+
+
+class Queues:
+    """The cost g(x) = x D(x) of every element of an array, and its derivatives.
+
+    An infinite ``capacity`` means latency only. Element k follows ``models[model_index[k]]``.
+    """
+
+    def __init__(
+        self,
+        capacity: Floats,
+        latency: Floats | None = None,
+        models: Sequence[DelayModel] = (MM1,),
+        model_index: Ints | None = None,
+    ) -> None:
+        self.capacity = capacity
+        self.latency = np.zeros_like(capacity) if latency is None else latency
+        self.models = tuple(models)
+        self.model_index = np.zeros(capacity.shape, np.intp) if model_index is None else model_index
+        # Single servers share the closed form D = base + weight / (1 - utilization).
+        scv = np.array([model.scv if type(model) is MG1 else 1.0 for model in self.models])
+        self._service = 1 / capacity
+        self._weight = self._service * ((1 + scv) / 2)[self.model_index]
+        self._base = self.latency + (self._service - self._weight)
+        self._others: list[tuple[DelayModel, Mask]] = [
+            (model, where)
+            for index, model in enumerate(self.models)
+            if type(model) is not MG1
+            and (where := (self.model_index == index) & (self._service > 0)).any()
+        ]
+
+    def __getitem__(self, key: Any) -> "Queues":
+        return Queues(self.capacity[key], self.latency[key], self.models, self.model_index[key])
+
+    def model_at(self, key: int | tuple[int, int]) -> DelayModel:
+        return self.models[int(self.model_index[key])]
+
+    def delay(self, load: Floats) -> Floats:
+        """Mean delay in seconds. Every method needs ``load < capacity``."""
+        delay = self._base + self._weight / (1 - load * self._service)
+        for model, where in self._others:
+            delay[where] = self.latency[where] + model.delay(load[where], self.capacity[where])[0]
+        return delay
+
+    def cost(self, load: Floats) -> Floats:
+        return load * self.delay(load)
+
+    def marginal(self, load: Floats) -> Floats:
+        return self.derivatives(load)[0]
+
+    def derivatives(self, load: Floats) -> tuple[Floats, Floats]:
+        """The marginal cost g' and the curvature g''."""
+        stretch = 1 / (1 - load * self._service)
+        queueing = self._weight * stretch * stretch
+        marginal = self._base + queueing
+        curvature = 2 * queueing * stretch * self._service
+        for model, where in self._others:
+            first, curvature[where] = _cost_derivatives(model, load[where], self.capacity[where])
+            marginal[where] = self.latency[where] + first
+        return marginal, curvature
+
+    @cached_property
+    def idle_marginal(self) -> Floats:
+        """The marginal cost of the first job."""
+        return self.marginal(np.zeros_like(self.capacity))
+
+    def load_at(self, excess: Floats) -> Floats:
+        """The load at which the marginal cost exceeds its idle value by ``excess``.
+
+        Taking the excess avoids cancellation next to a huge price. The result is 0 where
+        ``excess <= 0``, and otherwise infinite for latency only.
+        """
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            rise = excess / self._weight
+            stretch = np.sqrt(1 + rise)
+            fill = np.fmin(rise / (stretch * (stretch + 1)), _NEAR_CAPACITY)
+            load: Floats = np.where(excess > 0, self.capacity * fill, 0.0)
+        for model, where in self._others:
+            if (used := where & (excess > 0)).any():
+                load[used] = _invert_marginal(model, excess[used], self.capacity[used], load[used])
+        return load
+
+
+def _cost_derivatives(model: DelayModel, load: Floats, capacity: Floats) -> tuple[Floats, Floats]:
+    delay, slope, bend = model.delay(load, capacity)
+    return delay + load * slope, 2 * slope + load * bend
+
+
+def _invert_marginal(model: DelayModel, excess: Floats, capacity: Floats, load: Floats) -> Floats:
+    """Newton's method on the logarithm of the excess, kept inside a shrinking bracket."""
+    low, high = np.zeros_like(capacity), capacity * _NEAR_CAPACITY
+    idle = model.delay(low, capacity)[0]
+    settled = np.zeros(load.shape, dtype=bool)
+    for _ in range(_INVERSE_STEPS):
+        marginal, curvature = _cost_derivatives(model, load, capacity)
+        risen = marginal - idle
+        low, high = np.where(risen < excess, load, low), np.where(risen < excess, high, load)
+        with np.errstate(all="ignore"):
+            guess = load + np.log(excess / risen) * risen / curvature
+        settled |= np.abs(risen - excess) <= 1e-15 * marginal
+        settled |= np.fmin(high - low, np.abs(guess - load)) <= 1e-15 * capacity
+        if settled.all():
+            break
+        inside = (guess > low) & (guess < high)
+        load = np.where(settled, load, np.where(inside, guess, (low + high) / 2))
+    return load
