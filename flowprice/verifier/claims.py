@@ -1,0 +1,49 @@
+"""The figures that a result states beside its flows, held against those flows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowprice.result import Check
+from flowprice.verifier.check import Limits, worst
+from flowprice.verifier.split import Split
+from flowprice_solver.arrays import Floats
+
+_SIX_DIGITS = 5e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Claims:
+    """Arrays are by node, and masked by NaN where nothing is claimed."""
+
+    prices: Floats | None = None
+    utilization: Floats | None = None
+    objective: float | None = None
+
+
+def check_claims(split: Split, claims: Claims, limits: Limits) -> Iterator[Check]:
+    network = split.network
+    if claims.prices is not None:
+        subjects = [f"the price of node {name}" for name in network.node_names]
+        yield _check("prices", subjects, claims.prices, split.prices, limits.first_order)
+    if claims.utilization is not None:
+        subjects = [f"the utilization of node {name}" for name in network.node_names]
+        actual = network.utilization(split.flows)
+        yield _check("utilization", subjects, claims.utilization, actual, _SIX_DIGITS, floor=1)
+    if claims.objective is not None:
+        claimed, actual = np.array([[claims.objective], [split.objective]])
+        yield _check("objective", ["the objective"], claimed, actual, _SIX_DIGITS)
+
+
+def _check(
+    name: str, subjects: list[str], claimed: Floats, actual: Floats, limit: float, floor: float = 0
+) -> Check:
+    def describe(index: int) -> str:
+        return (
+            f"{subjects[index]} is given as {claimed[index]:.8g}, "
+            f"but the flows make it {actual[index]:.8g}"
+        )
+
+    errors = np.abs(claimed - actual) / np.maximum(actual, floor)
+    return worst(f"claimed_{name}", np.fmax(errors, 0), limit, describe)

@@ -1,0 +1,72 @@
+"""A split with the quantities that several checks need, each computed once."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from flowprice_solver.arrays import Floats, Mask
+from flowprice_solver.network import Network
+from flowprice_solver.response import Response, best_response
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Flows that are not negative, use only listed routes and are within every capacity."""
+
+    network: Network
+    flows: Floats
+
+    @cached_property
+    def objective(self) -> float:
+        return self.network.objective(self.flows)
+
+    @cached_property
+    def prices(self) -> Floats:
+        return self.network.prices(self.flows)
+
+    @cached_property
+    def route_marginals(self) -> Floats:
+        return self.network.demand.routes.marginal(self.flows)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """Each source's least total marginal cost (alpha)."""
+        totals = self.route_marginals + self.prices
+        levels: Floats = totals.min(axis=1, where=self.reachable, initial=np.inf)
+        return levels
+
+    @cached_property
+    def surcharges(self) -> Floats:
+        """How far each route's total marginal cost (M) lies above its source's least."""
+        totals = self.route_marginals + self.prices
+        return np.where(self.reachable, totals - self.levels[:, None], 0.0)
+
+    @cached_property
+    def shares(self) -> Floats:
+        return self.flows / rate_scale(self.network)[:, None]
+
+    @cached_property
+    def response(self) -> Response:
+        """What each source would choose at this split's prices."""
+        return best_response(self.network.demand, self.prices)
+
+    @cached_property
+    def full_objective(self) -> float:
+        """The objective once the rounding in each source's total is put right, to first order.
+
+        Near capacity, a billionth of the traffic is worth far more than a billionth of the delay.
+        """
+        unplaced = self.network.demand.rates - self.flows.sum(axis=1)
+        return self.objective + float((self.levels * unplaced).sum())
+
+    @property
+    def reachable(self) -> Mask:
+        return self.network.demand.reachable
+
+
+def rate_scale(network: Network) -> Floats:
+    """What each source's flows are measured against: its rate or, if idle, the least there is."""
+    rates = network.demand.rates
+    least = rates.min(where=rates > 0, initial=network.nodes.capacity.min())
+    return np.where(rates > 0, rates, least)
