@@ -1,0 +1,80 @@
+"""The keys ``model``, ``servers`` and ``scv``, read and written."""
+
+import re
+from collections.abc import Mapping
+
+from flowprice.documents.mistakes import Mistake, shown, unknown
+from flowprice.scenario import values
+from flowprice_solver.models import MAX_SERVERS, MD1, MG1, MM1, DelayModel, MMc, model_flaw
+
+MAX_SCV = 1e6
+
+_PARAMETERS = {"mm1": None, "md1": None, "mmc": "servers", "mg1": "scv"}
+
+
+def read_delay_model(fields: Mapping[str, object], capacity: float) -> DelayModel:
+    """Without ``model``, ``servers`` implies M/M/c and ``scv`` implies M/G/1."""
+    model = fields.get("model")
+    given = {key: fields[key] for key in ("servers", "scv") if fields.get(key) is not None}
+    if model is None:
+        model = "mmc" if "servers" in given else "mg1" if given else "mm1"
+    if isinstance(model, str):
+        return _named(model, given)
+    if not isinstance(model, DelayModel):
+        raise Mistake(unknown("model", model, _PARAMETERS), ("model",))
+    if given:
+        raise Mistake("does not apply to a model given as an object", (*given,)[:1])
+    if type(model) is MG1:
+        return _named("mg1", {"scv": model.scv})
+    if type(model) is MMc:
+        return _named("mmc", {"servers": model.servers})
+    if flaw := model_flaw(model, capacity):
+        raise Mistake(flaw, ("model",))
+    return model
+
+
+def delay_model_fields(model: DelayModel) -> dict[str, object]:
+    if type(model) is MMc:
+        return {"model": "mmc", "servers": model.servers}
+    if type(model) is not MG1:
+        cause = f"the delay model {type(model).__name__} is Python code and cannot be written"
+        raise Mistake(f"{cause} to a file")
+    if model == MM1:
+        return {}
+    return {"model": "md1"} if model == MD1 else {"model": "mg1", "scv": model.scv}
+
+
+def _named(spelling: str, given: Mapping[str, object]) -> DelayModel:
+    kind = re.sub(r"[\s/_-]", "", spelling.lower())
+    parameters = {key: _parameter(key, value) for key, value in given.items()}
+    implied: dict[str, float] = {}
+    if match := re.fullmatch(r"mm([0-9]{1,9})", kind):
+        implied = {"servers": _parameter("servers", match[1]), "scv": 1.0}
+    elif kind in _PARAMETERS:
+        implied = {"md1": {"servers": 1.0, "scv": 0.0}, "mmc": {"scv": 1.0}}.get(
+            kind, {"servers": 1.0}
+        )
+    else:
+        raise Mistake(unknown("model", spelling, _PARAMETERS), ("model",))
+    for key in implied.keys() & parameters.keys():
+        if implied[key] != parameters[key]:
+            cause = f"model {spelling} has {key} {implied[key]:g}, not {parameters[key]:g}"
+            raise Mistake(f"{cause}; mmc takes servers and mg1 takes scv", (key,))
+    parameters |= implied
+    if len(parameters) < 2:
+        raise Mistake(f"model {spelling} needs {shown(_PARAMETERS[kind])}", ("model",))
+    servers = int(parameters["servers"])
+    return MMc(servers) if servers > 1 else MG1(parameters["scv"])
+
+
+def _parameter(key: str, value: object) -> float:
+    try:
+        number = values.amount(value)
+    except Mistake as mistake:
+        raise mistake.inside(key) from None
+    if key == "servers" and not (number.is_integer() and 1 <= number <= MAX_SERVERS):
+        cause = f"must be a whole number from 1 to {MAX_SERVERS:,}, not {shown(value)}"
+        raise Mistake(cause, (key,))
+    if key == "scv" and number > MAX_SCV:
+        raise Mistake(f"must be at most {MAX_SCV:,.0f}, not {shown(value)}", (key,))
+    return number
