@@ -1,5 +1,9 @@
 """Array types and the small helpers that the solver shares."""
 
+import operator
+from collections.abc import Iterable
+from functools import reduce
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,3 +22,8 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
     """``top / bottom``, and 0 where ``bottom`` is 0."""
     quotient: Floats = top / np.where(bottom == 0, np.inf, bottom)
     return quotient
+
+
+def total(terms: Iterable[Floats]) -> Floats:
+    """The sum from first to last: a fixed order gives the same bits on every transport."""
+    return reduce(operator.add, terms)
