@@ -1,5 +1,6 @@
 """``flowprice experiment``: one module for each experiment."""
 
 COMMANDS = {
+    "queues": "compare the optimal split with the usual policies, job by job",
     "sweep": "time runs over a grid of latency, loss, load, method and seed",
 }

@@ -1,0 +1,107 @@
+"""What a reader should know about the numbers, in plain sentences."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from flowprice_lab.queueing.outcome import Outcome
+from flowprice_lab.queueing.stability import Load
+from flowprice_lab.queueing.stations import Stations
+from flowprice_solver.network import Network
+
+_NAMED_PLACES = 3
+
+TOO_SHORT = (
+    "has a queue that changes slowly for a run this short, so its estimates may be low and its "
+    "intervals too narrow. Raise --jobs."
+)
+DRIFTING = (
+    "has delays that drift over the run, so its estimates are unreliable, and it may be unstable "
+    "although no queue was found overloaded. Raise --jobs."
+)
+
+
+def overloaded(loads: Sequence[Load]) -> str:
+    return f"is unstable: it overloads {_with_utilizations(loads)}."
+
+
+def trapped(loads: Sequence[Load]) -> str:
+    return (
+        f"is unstable: jobs with no other choice load {_listed([load.place for load in loads])} "
+        f"to {loads[0].utilization:.1%} of capacity."
+    )
+
+
+def blind_to_routes(loads: Sequence[Load]) -> str:
+    return (
+        "is unstable: it cannot see route queues, and in the simulation it overloaded "
+        f"{_with_utilizations(loads)}."
+    )
+
+
+def close_call(load: Load) -> str:
+    return (
+        f"loads {load.place} to within sampling error of its capacity, so whether it is stable "
+        "is uncertain. Raise --jobs."
+    )
+
+
+def unconverged(gap: float) -> str:
+    return f"uses a split that the solver could not finish (relative gap {gap:.1e})."
+
+
+def remarks(network: Network, policies: Mapping[str, Outcome]) -> list[str]:
+    """Every note of an experiment, the comparison with the queue-aware policy first."""
+    own = [f"{name} {note}" for name, outcome in policies.items() for note in outcome.notes]
+    return [*_queue_awareness(policies), *own, *_approximation(network), *_sparse_sources(policies)]
+
+
+def _queue_awareness(policies: Mapping[str, Outcome]) -> Iterator[str]:
+    static, aware = policies.get("optimal"), policies.get("power_of_two")
+    if not (static and aware and static.stable and aware.stable):
+        return
+    wins, doubts = [], []
+    for name, value in aware.overall.values.items():
+        reference = static.overall.values[name]
+        if value < reference:
+            clear = aware.overall.intervals[name][1] < static.overall.intervals[name][0]
+            (wins if clear else doubts).append(f"{name} {1 - value / reference:.1%} lower")
+    if wins:
+        yield (
+            f"power_of_two beats the optimal static split: {', '.join(wins)}. It looks at the "
+            "queues for every job, which no fixed weights can do."
+        )
+    if doubts:
+        yield (
+            f"power_of_two measured below the optimal static split ({', '.join(doubts)}), but "
+            "the intervals overlap."
+        )
+
+
+def _approximation(network: Network) -> Iterator[str]:
+    routes = Stations(network.demand.routes)
+    sending = network.demand.reachable & (network.demand.rates > 0)[:, None]
+    if (sending.ravel() & (routes.mean_service > 0) & (routes.scv != 1)).any():
+        yield (
+            "The model is only approximate here: jobs leave an M/G/1 or M/D/1 route in a stream "
+            "that is not Poisson, but the model takes every node's arrivals to be Poisson. The "
+            "simulated mean may differ from the model's, and another split may be slightly better."
+        )
+
+
+def _sparse_sources(policies: Mapping[str, Outcome]) -> Iterator[str]:
+    sparse = {
+        name: None
+        for outcome in policies.values()
+        for name, estimates in outcome.sources.items()
+        if "p99" not in estimates.values
+    }
+    if sparse:
+        yield f"Some statistics are missing for sources with too few jobs: {_listed(list(sparse))}."
+
+
+def _with_utilizations(loads: Sequence[Load]) -> str:
+    return _listed([f"{load.place} ({load.utilization:.1%} of capacity)" for load in loads])
+
+
+def _listed(items: Sequence[str]) -> str:
+    more = len(items) - _NAMED_PLACES
+    return ", ".join(items[:_NAMED_PLACES]) + (f" and {more} more" if more > 0 else "")
