@@ -1,30 +1,31 @@
-"""The central optimum, computed in this process and verified."""
+"""What needs no agents: the central optimum, and the verdict on someone else's split."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from flowprice.documents import validate
 from flowprice.errors import InputError
 from flowprice.infeasible import infeasible_result
 from flowprice.judge import judged_result
 from flowprice.result import Result
-from flowprice.scenario import Scenario, load
+from flowprice.scenario import Scenario, ScenarioSource, load
 from flowprice.verifier import optimum_gap
+from flowprice.verifier.submission import read_submission
 from flowprice_protocol.settings import Settings
 from flowprice_solver import central
 from flowprice_solver.network import Network
+
+if TYPE_CHECKING:
+    from flowprice_solver.reference import Reference
 
 CentralMethod = Literal["newton", "slsqp"]
 METHODS: tuple[CentralMethod, ...] = get_args(CentralMethod)
 
 
 def solve(
-    scenario: Scenario | Mapping[str, Any] | str | os.PathLike[str],
-    *,
-    method: CentralMethod = "newton",
-    gap: float | None = None,
+    scenario: ScenarioSource, *, method: CentralMethod = "newton", gap: float | None = None
 ) -> Result:
     """The split with the least total delay, or the bottleneck if the demand does not fit.
 
@@ -33,7 +34,7 @@ def solve(
     """
     if method not in METHODS:
         raise InputError(f"method: {method!r} is not one of {', '.join(METHODS)}")
-    loaded = with_gap(load(scenario), gap)
+    loaded = _with_gap(load(scenario), gap)
     if refusal := infeasible_result(loaded, method):
         return refusal
     network, gap = loaded.network, loaded.settings.gap
@@ -49,7 +50,23 @@ def solve(
     )
 
 
-def with_gap(scenario: Scenario, gap: float | None) -> Scenario:
+def verify(
+    scenario: ScenarioSource,
+    result: Result | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    gap: float | None = None,
+) -> Result:
+    """Judge a result, a mapping with ``flows``, or a file that holds either or a split as CSV."""
+    loaded = _with_gap(load(scenario), gap)
+    if refusal := infeasible_result(loaded, "verify"):
+        return refusal
+    flows, claims = read_submission(result, loaded.network)
+    return judged_result(
+        loaded, flows, converged=True, method="verify", rounds=0, gap=None, claims=claims
+    )
+
+
+def _with_gap(scenario: Scenario, gap: float | None) -> Scenario:
     """The scenario, to be solved and judged at another duality gap if one is given."""
     if gap is None:
         return scenario
@@ -57,7 +74,7 @@ def with_gap(scenario: Scenario, gap: float | None) -> Scenario:
     return replace(scenario, settings=validate(settings, Settings, "options"))
 
 
-def _reference(network: Network) -> Any:
+def _reference(network: Network) -> "Reference":
     from flowprice_solver import reference  # Loads SciPy, which takes a while.
 
     routes = int(network.demand.reachable.sum())

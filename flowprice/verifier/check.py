@@ -25,12 +25,12 @@ class Limits:
     @property
     def first_order(self) -> float:
         """Near the optimum, the objective changes with the square of a flow or a price."""
-        return math.sqrt(self.gap)
+        return 2 * math.sqrt(self.gap)
 
     @property
     def tie(self) -> float:
         """Marginal costs closer than this do not decide where a flow belongs."""
-        return min(max(1000 * self.gap, 1e-6), max(self.first_order, 1e-6))
+        return max(min(1000 * self.gap, self.first_order), 1e-6)
 
 
 def worst(name: str, values: Floats, limit: float, describe: Callable[..., str]) -> Check:
