@@ -23,42 +23,60 @@ def best_response(demand: Demand, prices: Floats) -> Response:
     Searches for the level at which the routes' flows add up to the rate. Each rate must fit
     into its source's routes.
     """
-    routes, rates = demand.routes, demand.rates
     # Measured from the cheapest route, because next to a price of 1e18 a level has no digits left.
     offered = np.where(demand.reachable, prices, np.inf)
     least_price = offered.min(axis=1)
-    thresholds = routes.idle_marginal + (offered - least_price[:, None])
+    thresholds = demand.routes.idle_marginal + (offered - least_price[:, None])
     floor = thresholds.min(axis=1)
     offsets = thresholds - floor[:, None]
 
-    def flows_at(level: Floats) -> Floats:
-        return np.minimum(routes.load_at(level[:, None] - offsets), 2 * rates[:, None])
+    # The level cannot pass a latency-only route, which takes whatever is left at that point.
+    open_ended = demand.reachable & np.isinf(demand.routes.capacity)
+    level = offsets.min(axis=1, where=open_ended, initial=np.inf)
+    capped = np.isfinite(level)
+    level[~capped] = _sufficient_level(demand, offsets)[~capped]
+    flows = _flows_at(demand, offsets, level)
+    missing = demand.rates - flows.sum(axis=1)
+    takers = open_ended & (offsets == level[:, None])
+    flows += takers * ratio(missing, takers.sum(axis=1, dtype=float))[:, None]
 
-    low, high = np.zeros_like(rates), _sufficient_level(demand, offsets)
-    level, flows = low, np.zeros_like(offsets)
+    if (rows := ~capped | (missing < 0) | (demand.rates == 0)).any():
+        flows[rows], level[rows] = _search(demand[rows], offsets[rows], floor[rows], level[rows])
+    return Response(flows, least_price + floor + level)
+
+
+def _flows_at(demand: Demand, offsets: Floats, level: Floats) -> Floats:
+    return np.minimum(demand.routes.load_at(level[:, None] - offsets), 2 * demand.rates[:, None])
+
+
+def _search(demand: Demand, offsets: Floats, floor: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Newton's method on each source's level, kept inside a shrinking bracket."""
+    rates = demand.rates
+    low = level = np.zeros_like(rates)
+    flows = np.zeros_like(offsets)
     settled = rates == 0
     for step in range(_MAX_STEPS):
         missing = rates - flows.sum(axis=1)
         settled |= np.abs(missing) <= _EXACT * rates
         if settled.all():
-            return Response(flows, least_price + floor + level)
+            return flows, level
         low, high = np.where(missing > 0, level, low), np.where(missing > 0, high, level)
-        narrow = high - low <= _EXACT * (high + 1e-3 * floor)
-        if (settled | narrow).all():
+        resolution = _EXACT * (level + floor)
+        done = settled | (high - low <= 2 * resolution)
+        if done.all():
             break
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            slopes = np.where(offsets <= level[:, None], 1 / routes.derivatives(flows)[1], 0.0)
-            guess = level + missing / slopes.sum(axis=1)
+            slopes = 1 / demand.routes.derivatives(flows)[1]
+            move = missing / slopes.sum(axis=1, where=offsets <= level[:, None])
         # A step too small to register would never close the bracket from the other side.
-        guess = np.where(guess == level, level * (1 + np.sign(missing) * _EXACT / 2), guess)
+        guess = level + np.copysign(np.maximum(np.abs(move), resolution), missing)
         trusted = (guess > low) & (guess < high) & (step < 20 or step % 2 == 0)
-        level = np.where(settled | narrow, level, np.where(trusted, guess, (low + high) / 2))
-        flows = flows_at(level)
-    # Where a flow jumps (a flat marginal cost), the rate is met between the jump's two sides.
-    below, above = flows_at(low), flows_at(high)
+        level = np.where(done, level, np.where(trusted, guess, (low + high) / 2))
+        flows = _flows_at(demand, offsets, level)
+    # Where the level is pinned down but the flows are not, the rate lies between the two sides.
+    below, above = _flows_at(demand, offsets, low), _flows_at(demand, offsets, high)
     blend = ratio(rates - below.sum(axis=1), (above - below).sum(axis=1))
-    between = below + blend[:, None] * (above - below)
-    return Response(np.where(settled[:, None], flows, between), least_price + floor + level)
+    return np.where(settled[:, None], flows, below + blend[:, None] * (above - below)), level
 
 
 def _sufficient_level(demand: Demand, offsets: Floats) -> Floats:
