@@ -1,0 +1,36 @@
+"""The broker that a run starts for itself: `python -m flowprice_broker.embedded --port 0`."""
+
+import argparse
+import os
+import signal
+import socket
+import sys
+from collections.abc import Sequence
+
+HOST = "127.0.0.1"
+_BACKLOG = 1024
+
+
+def main(argv: Sequence[str]) -> int:
+    """Listen on loopback, print `ready PORT`, and serve until terminated."""
+    parser = argparse.ArgumentParser(prog="flowprice_broker.embedded")
+    parser.add_argument("--port", type=int, default=0, help="0 (the default) picks a free port")
+    port = parser.parse_args(argv).port
+    try:
+        listener = socket.create_server((HOST, port), backlog=_BACKLOG)
+    except (OSError, OverflowError) as error:
+        print(f"the embedded broker cannot listen on {HOST}:{port}: {error}", file=sys.stderr)
+        return 1
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: os._exit(0))  # It holds nothing worth saving.
+    # Clients can start now: they wait in the listener's backlog while amqtt loads.
+    print(f"ready {listener.getsockname()[1]}", flush=True)
+
+    from flowprice_broker import loop, server
+
+    loop.run(server.serve(listener, _BACKLOG))
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
