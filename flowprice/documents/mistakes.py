@@ -1,8 +1,9 @@
 """Putting a mistake in a document into words."""
 
 import difflib
+import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import islice
 
 from flowprice.errors import InputError
@@ -12,6 +13,7 @@ Place = tuple[str | int, ...]
 
 _LONGEST_SHOWN = 60
 _MOST_COMPARED = 2000
+_MOST_LISTED = 12
 
 
 class Mistake(Exception):
@@ -25,9 +27,12 @@ class Mistake(Exception):
         return Mistake(self.cause, (*place, *self.place), self.line)
 
     def error(self, origin: str, line: int | None = None) -> InputError:
-        line = self.line or line
-        parts = [f"{origin}, line {line}" if line else origin, _path(self.place), self.cause]
-        return InputError(_printable(": ".join(part for part in parts if part)))
+        return InputError(_message(origin, self.line or line, self.place, self.cause))
+
+
+def note(origin: str, remark: str) -> None:
+    """Tells of an assumption made about a file. Unless logging is set up, on standard error."""
+    logging.getLogger("flowprice").warning(_message(origin, None, (), remark))
 
 
 def shown(value: object) -> str:
@@ -47,13 +52,19 @@ def shown(value: object) -> str:
     return str(value)[:_LONGEST_SHOWN]
 
 
-def unknown(kind: str, word: object, choices: Iterable[str]) -> str:
-    """Says that ``word`` is no known ``kind``, and what may have been meant."""
+def closest(word: object, choices: Iterable[str]) -> str | None:
     by_folded = {choice.casefold(): choice for choice in islice(choices, _MOST_COMPARED)}
-    if close := difflib.get_close_matches(str(word)[:200].casefold(), by_folded, n=1):
-        return f"unknown {kind} {shown(word)}; did you mean {shown(by_folded[close[0]])}?"
-    listing = ", ".join(islice(by_folded.values(), 12)) + (", ..." if len(by_folded) > 12 else "")
-    return f"unknown {kind} {shown(word)}" + (f"; expected one of {listing}" if listing else "")
+    close = difflib.get_close_matches(str(word)[:200].casefold(), by_folded, n=1)
+    return by_folded[close[0]] if close else None
+
+
+def unknown(kind: str, word: object, choices: Collection[str]) -> str:
+    """Says that ``word`` is no known ``kind``, and what may have been meant."""
+    cause = f"unknown {kind} {shown(word)}"
+    if meant := closest(word, choices):
+        return f"{cause}; did you mean {shown(meant)}?"
+    listing = ", ".join(islice(choices, _MOST_LISTED)) + ", ..." * (len(choices) > _MOST_LISTED)
+    return f"{cause}; expected one of {listing}" if choices else cause
 
 
 def _path(place: Place) -> str:
@@ -66,5 +77,7 @@ def _step(key: str | int) -> str:
     return f".{key}" if re.fullmatch(r"[\w-]{1,60}", key) else f".{shown(key)}"
 
 
-def _printable(text: str) -> str:
+def _message(origin: str, line: int | None, place: Place, cause: str) -> str:
+    parts = [f"{origin}, line {line}" if line else origin, _path(place), cause]
+    text = ": ".join(part for part in parts if part)
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)

@@ -5,7 +5,7 @@ import os
 import re
 from pathlib import Path
 
-from flowprice.documents.mistakes import Mistake, shown
+from flowprice.documents.mistakes import Mistake, note, shown
 
 MAX_BYTES = 512 * 2**20
 
@@ -18,6 +18,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_ACCENTED_WORD = re.compile(r"(?<![A-Za-z])[A-Za-z]*+[^\x00-\x7f][A-Za-z\x80-\uffff]*")
+_WESTERN = "àáâãäåæçèéêëìíîïñòóôõöøùúûüßœµ€°ºª§·…\xa0\u2013\u2014\u2018\u2019\u201c\u201d"
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -26,7 +28,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
     data = _read_bytes(Path(path))
     if data.startswith(_WORKBOOKS):
         raise Mistake("this is a workbook or an archive; save the sheet as CSV")
-    text = _decode(data, _marked_encoding(data) or encoding)
+    text = _decode(data, _marked_encoding(data) or encoding, os.fspath(path))
     if _BINARY.search(text, 0, 4096):
         raise Mistake("this is not a text file")
     # Old Windows tools end a file with Ctrl-Z.
@@ -69,15 +71,40 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _decode(data: bytes, encoding: str | None) -> str:
+def _decode(data: bytes, encoding: str | None, origin: str) -> str:
     try:
         return data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        if encoding:
-            raise Mistake(f"this is not {encoding} text", line=line) from None
     except (LookupError, ValueError):
         raise Mistake(f"unknown encoding {shown(encoding)}; try utf-8 or cp1252") from None
-    if _BINARY.search(data[:4096].decode("latin-1")):
+    if encoding:
+        raise Mistake(f"this is not {encoding} text, or it is cut short", line=line)
+    return _decode_western(data, origin)
+
+
+def _decode_western(data: bytes, origin: str) -> str:
+    """Nothing marks a code page, so the usual one is taken only if all its words look right."""
+    text = data.decode("cp1252", "replace")
+    if _BINARY.search(text, 0, 4096):
         raise Mistake("this is not a text file")
-    return data.decode("cp1252", "replace")
+    example = ""
+    for match in _ACCENTED_WORD.finditer(text):
+        example = example or match[0]
+        if not _looks_western(match[0]):
+            raise Mistake(
+                f"the text is not UTF-8, and as cp1252 it would read {shown(match[0])}; save it as"
+                " UTF-8, or name a scenario's code page with --encoding (cp1250, cp1251, cp932,"
+                " mac_roman, ...)",
+                line=text.count("\n", 0, match.start()) + 1,
+            )
+    note(origin, f"read as cp1252; if {shown(example)} looks wrong, pass --encoding")
+    return text
+
+
+def _looks_western(word: str) -> bool:
+    if re.search(r"[^\x00-\x7f]{3}|[a-z][À-Þ]|.[À-Þ][a-z]", word):
+        return False
+    if len(word) > 1 and not re.search("[A-Za-z]", word):
+        return False
+    return all(letter.isascii() or letter.lower() in _WESTERN for letter in word)

@@ -9,7 +9,12 @@ from flowprice_solver.models import MAX_SERVERS, MD1, MG1, MM1, DelayModel, MMc,
 
 MAX_SCV = 1e6
 
-_PARAMETERS = {"mm1": None, "md1": None, "mmc": "servers", "mg1": "scv"}
+_IMPLIED = {
+    "mm1": {"servers": 1.0, "scv": 1.0},
+    "mmc": {"scv": 1.0},
+    "md1": {"servers": 1.0, "scv": 0.0},
+    "mg1": {"servers": 1.0},
+}
 
 
 def read_delay_model(fields: Mapping[str, object], capacity: float) -> DelayModel:
@@ -21,7 +26,7 @@ def read_delay_model(fields: Mapping[str, object], capacity: float) -> DelayMode
     if isinstance(model, str):
         return _named(model, given)
     if not isinstance(model, DelayModel):
-        raise Mistake(unknown("model", model, _PARAMETERS), ("model",))
+        raise Mistake(unknown("model", model, _IMPLIED), ("model",))
     if given:
         raise Mistake("does not apply to a model given as an object", (*given,)[:1])
     if type(model) is MG1:
@@ -31,6 +36,11 @@ def read_delay_model(fields: Mapping[str, object], capacity: float) -> DelayMode
     if flaw := model_flaw(model, capacity):
         raise Mistake(flaw, ("model",))
     return model
+
+
+def model_kind(spelling: str) -> str:
+    """``mmc`` for ``M/M/c``, and so on."""
+    return re.sub(r"[\s/_-]", "", spelling.lower())
 
 
 def delay_model_fields(model: DelayModel) -> dict[str, object]:
@@ -45,24 +55,21 @@ def delay_model_fields(model: DelayModel) -> dict[str, object]:
 
 
 def _named(spelling: str, given: Mapping[str, object]) -> DelayModel:
-    kind = re.sub(r"[\s/_-]", "", spelling.lower())
+    kind = model_kind(spelling)
     parameters = {key: _parameter(key, value) for key, value in given.items()}
-    implied: dict[str, float] = {}
-    if match := re.fullmatch(r"mm([0-9]{1,9})", kind):
-        implied = {"servers": _parameter("servers", match[1]), "scv": 1.0}
-    elif kind in _PARAMETERS:
-        implied = {"md1": {"servers": 1.0, "scv": 0.0}, "mmc": {"scv": 1.0}}.get(
-            kind, {"servers": 1.0}
-        )
+    if match := re.fullmatch(r"mm([1-9][0-9]{0,8})", kind):
+        implied = {"servers": _parameter("servers", int(match[1])), "scv": 1.0}
+    elif kind in _IMPLIED:
+        implied = _IMPLIED[kind]
     else:
-        raise Mistake(unknown("model", spelling, _PARAMETERS), ("model",))
+        raise Mistake(unknown("model", spelling, _IMPLIED), ("model",))
     for key in implied.keys() & parameters.keys():
         if implied[key] != parameters[key]:
-            cause = f"model {spelling} has {key} {implied[key]:g}, not {parameters[key]:g}"
+            cause = f"model {kind} has {key} {implied[key]:g}, not {parameters[key]:g}"
             raise Mistake(f"{cause}; mmc takes servers and mg1 takes scv", (key,))
     parameters |= implied
-    if len(parameters) < 2:
-        raise Mistake(f"model {spelling} needs {shown(_PARAMETERS[kind])}", ("model",))
+    if missing := {"servers", "scv"} - parameters.keys():
+        raise Mistake(f"model {kind} needs {shown(missing.pop())}", ("model",))
     servers = int(parameters["servers"])
     return MMc(servers) if servers > 1 else MG1(parameters["scv"])
 

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 import yaml
 
 from flowprice.documents import Document
+from flowprice.documents.mistakes import note
 from flowprice.output import write_atomically
+from flowprice.scenario.csv_writing import scenario_csv
 from flowprice.scenario.delay_models import delay_model_fields
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import FORMAT
@@ -42,11 +45,44 @@ def to_document(scenario: Scenario) -> dict[str, Any]:
 
 
 def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
+    """Writes JSON or CSV if the path's suffix says so, and otherwise YAML."""
+    write_atomically(path, to_text(scenario, format_of(path)))
+
+
+def format_of(path: str | os.PathLike[str]) -> str:
+    suffix = Path(path).suffix.lower().removeprefix(".")
+    return suffix if suffix in FORMATS else "yaml"
+
+
+def to_text(scenario: Scenario, file_format: str) -> str:
     document = to_document(scenario)
-    as_json = Path(path).suffix == ".json"
-    write_atomically(
-        path, json.dumps(document) if as_json else yaml.safe_dump(document, sort_keys=False)
-    )
+    if file_format == "csv" and "settings" in document:
+        note(scenario.name, "CSV has no place for settings; give them as flags")
+    with Document(scenario.name).naming_mistakes():
+        return FORMATS[file_format](document)
+
+
+def _json(document: Mapping[str, Any]) -> str:
+    """One line for each source or node: readable, and several times quicker than ``indent``."""
+    encode = json.JSONEncoder(allow_nan=False).encode
+    sections = []
+    for section, content in document.items():
+        if section in ("nodes", "sources"):
+            entries = (f"    {encode(name)}: {encode(entry)}" for name, entry in content.items())
+            text = "{\n" + ",\n".join(entries) + "\n  }"
+        else:
+            text = encode(content)
+        sections.append(f"  {encode(section)}: {text}")
+    return "{\n" + ",\n".join(sections) + "\n}\n"
+
+
+def _yaml(document: Mapping[str, Any]) -> str:
+    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 1000}
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return str(yaml.dump(document, Dumper=dumper, default_flow_style=None, **options))
+
+
+FORMATS = {"yaml": _yaml, "json": _json, "csv": scenario_csv}
 
 
 def _queue_fields(queues: Queues) -> list[dict[str, Any]]:

@@ -1,0 +1,37 @@
+"""From a scenario document to CSV with one row for each route."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from flowprice.documents.mistakes import Mistake, shown
+from flowprice.scenario.csv_columns import KEYS, NODE_KEYS, ROUTE_KEYS, USUAL
+from flowprice_lab.tables import csv_text
+
+
+def scenario_csv(document: Mapping[str, Any]) -> str:
+    for name in (*document["nodes"], *document["sources"]):
+        if name != name.strip():
+            raise Mistake(f"CSV cannot keep the space around {shown(name)}; write YAML or JSON")
+    rows = list(_rows(document))
+    filled = set[str]().union(*rows)
+    header = [*USUAL, *(column for column in KEYS if column in filled and column not in USUAL)]
+    return csv_text(header, (map(row.get, header) for row in rows))
+
+
+def _rows(document: Mapping[str, Any]) -> Iterator[dict[str, object]]:
+    nodes = {
+        node: {"node": node, **_cells(fields, NODE_KEYS)}
+        for node, fields in document["nodes"].items()
+    }
+    reached = {node: None for source in document["sources"].values() for node in source["routes"]}
+    if list(reached) != list(nodes):
+        yield from nodes.values()  # Keeps their order, and the nodes that no route reaches.
+    for source, fields in document["sources"].items():
+        for node, route in fields["routes"].items():
+            yield (
+                {"source": source, "rate": fields["rate"]} | nodes[node] | _cells(route, ROUTE_KEYS)
+            )
+
+
+def _cells(fields: Mapping[str, object], keys: Mapping[str, str]) -> dict[str, object]:
+    return {column: fields[key] for column, key in keys.items() if key in fields}
