@@ -18,6 +18,7 @@ COMMANDS = {
     "generate": "write a seeded scenario",
     "agent": "run one source, node, coordinator or verifier",
     "experiment": "run an experiment",
+    "export": "write a source's weights for Envoy, HAProxy or nginx",
 }
 
 

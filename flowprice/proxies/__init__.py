@@ -1,0 +1,12 @@
+"""Turning a source's flows into a real proxy's weights, and its counters into a rate.
+
+Agents load this package, so everything outside ``export`` and ``demo`` keeps to the standard
+library.
+"""
+
+from flowprice.proxies.driver import Proxy
+from flowprice.proxies.errors import ProxyError
+from flowprice.proxies.rate import RateEstimator
+from flowprice.proxies.spec import open_proxy
+
+__all__ = ["Proxy", "ProxyError", "RateEstimator", "open_proxy"]

@@ -1,0 +1,45 @@
+"""One time limit shared by all the steps of a call."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class Deadline:
+    def __init__(self, seconds: float) -> None:
+        self.seconds = seconds
+        self._end = time.monotonic() + seconds
+
+    def remaining(self) -> float:
+        """The seconds left; raises TimeoutError when there are none."""
+        left = self._end - time.monotonic()
+        if left <= 0:
+            raise TimeoutError
+        return left
+
+    def wait_for(self, read: Callable[[], T]) -> T:
+        """Bound a call that has no overall timeout, such as a DNS lookup.
+
+        A late call is abandoned, not stopped, so it must change nothing.
+        """
+        outcome: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(read())
+            except Exception as error:
+                outcome.set_exception(error)
+
+        seconds = self.remaining()
+        threading.Thread(target=run, daemon=True).start()
+        return outcome.result(seconds)
+
+    def explain(self, error: Exception) -> str:
+        """Why an exchange under this deadline failed, in a few words."""
+        if isinstance(error, TimeoutError):
+            return f"no answer within {self.seconds:g} s"
+        return error.strerror if isinstance(error, OSError) and error.strerror else repr(error)

@@ -1,0 +1,77 @@
+"""The short URL that names a running proxy."""
+
+import socket
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import unquote
+
+from flowprice.errors import InputError
+from flowprice.proxies.driver import DEFAULT_TIMEOUT, Proxy
+from flowprice.proxies.endpoint import Endpoint
+from flowprice.proxies.envoy import Envoy
+from flowprice.proxies.formats import DEFAULT_POOL, ENVOY, HAPROXY
+from flowprice.proxies.haproxy import HAProxy
+from flowprice.proxies.haproxy_api import RuntimeApi
+
+_EXAMPLES = (
+    "haproxy:///run/admin.sock?backend=app, haproxy://127.0.0.1:9999?backend=app "
+    "or envoy:///etc/envoy/eds.json?cluster=app&admin=127.0.0.1:9901"
+)
+
+
+def open_proxy(
+    spec: str, addresses: Mapping[str, str], *, timeout: float = DEFAULT_TIMEOUT
+) -> Proxy:
+    """The driver for the proxy at ``spec``, which is not contacted until it is used."""
+    scheme, _, rest = spec.strip().partition("://")
+    place, _, query = rest.partition("?")
+    opener = {"haproxy": _haproxy, "envoy": _envoy}.get(scheme.lower())
+    try:
+        if opener is None or not place:
+            raise ValueError(f"expected something like {_EXAMPLES}")
+        return opener(unquote(place), query, addresses, timeout)
+    except ValueError as error:
+        raise InputError(f"proxy {spec!r}: {error}") from None
+
+
+def _haproxy(place: str, query: str, addresses: Mapping[str, str], timeout: float) -> Proxy:
+    backend = _options(query, "backend").get("backend", DEFAULT_POOL)
+    HAPROXY.check_pool(backend)
+    if ":" in place and not place.startswith(("/", ".", "~")):
+        return HAProxy(RuntimeApi(Endpoint.parse(place.rstrip("/"))), backend, addresses, timeout)
+    if "/" not in place and not place.endswith(".sock"):
+        raise ValueError(f"give a port, as in {place}:9999, or a socket's path, as in ./{place}")
+    if not hasattr(socket, "AF_UNIX"):
+        raise ValueError("this system has no Unix sockets; use haproxy://HOST:PORT")
+    return HAProxy(RuntimeApi(_path(place)), backend, addresses, timeout)
+
+
+def _envoy(place: str, query: str, addresses: Mapping[str, str], timeout: float) -> Proxy:
+    options = _options(query, "cluster", "admin")
+    cluster = options.get("cluster", DEFAULT_POOL)
+    ENVOY.check_pool(cluster)
+    # The file is overwritten, so a slip such as envoy://host:9901 must not pass for a path.
+    if not place.endswith((".json", ".yaml", ".yml")):
+        raise ValueError("the path must be the .json or .yaml endpoint file that Envoy watches")
+    admin = None
+    if "admin" in options:
+        admin = Endpoint.parse(options["admin"].removeprefix("http://").rstrip("/"))
+    return Envoy(_path(place), cluster, admin, addresses, timeout)
+
+
+def _path(place: str) -> Path:
+    if not place.isprintable():
+        raise ValueError("the path has a control character")
+    return Path.home() / place[2:] if place.startswith("~/") else Path(place).absolute()
+
+
+def _options(query: str, *known: str) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for pair in filter(None, query.split("&")):
+        key, _, value = pair.partition("=")
+        if key not in known:
+            raise ValueError(f"unknown option {key!r}; it takes {' and '.join(known)}")
+        if key in options:
+            raise ValueError(f"{key} is given twice")
+        options[key] = unquote(value)
+    return options
