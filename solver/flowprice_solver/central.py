@@ -17,6 +17,7 @@ from flowprice_solver.newton.steering import (
     choose_target,
     stationary,
 )
+from flowprice_solver.newton.walls import shortest
 from flowprice_solver.queues import Queues
 
 # Blocks of this many routes keep a round's temporary arrays in the processor's cache.
@@ -63,13 +64,12 @@ def solve(network: Network, gap: float = 1e-9) -> Solution:
         pull = total(correction.load_change(target) for correction in corrections)
         corrected = steering.price_change(pull)
         changes, bounds = zip(*(block.direct(corrected, target) for block in rounds), strict=True)
-        change = total(changes)
-        step = min(*bounds, node_round.step_bound(change))
+        step = shortest([*bounds, node_round.step_bound(total(changes), target)])
         stepped = [block.advance(step) for block in rounds]
         loads = total(point.flows.sum(axis=0) for point in stepped)
         if not (loads < nodes.capacity * (1 - 1e-14)).all():
             break
-        points, node_point = stepped, node_round.advance(loads, change, target)
+        points, node_point = stepped, node_round.advance(loads, step)
     flows = np.concatenate([point.flows for point in points])
     return Solution(flows, network.prices(flows), number, 1.0, False)
 

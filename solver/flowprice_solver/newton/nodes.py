@@ -12,6 +12,7 @@ from flowprice_solver.newton.walls import (
     Appraisal,
     Correction,
     Standing,
+    Step,
     Target,
     Wall,
 )
@@ -62,9 +63,9 @@ class NodeRound:
         """These nodes' term of the certificate, at the predicted prices."""
         return node_bound(self._nodes, self._predicted_prices)
 
-    def step_bound(self, change: Floats) -> float:
-        return self._wall.step_bound(change, TOWARD_CAPACITY)
+    def step_bound(self, change: Floats, target: Target) -> Step:
+        return self._wall.direct(change, target, TOWARD_CAPACITY)
 
-    def advance(self, loads: Floats, change: Floats, target: Target) -> NodePoint:
+    def advance(self, loads: Floats, step: Step) -> NodePoint:
         """The next point, where the sources' flows add up to ``loads``."""
-        return NodePoint(loads, self._point.weights, self._wall.next_duals(change, target))
+        return NodePoint(loads, self._point.weights, self._wall.next_duals(step))

@@ -14,8 +14,10 @@ from flowprice_solver.newton.walls import (
     Appraisal,
     Correction,
     Standing,
+    Step,
     Target,
     Wall,
+    shortest,
 )
 
 _PLACED = 1e-12
@@ -114,20 +116,20 @@ class SourceRound:
         levels = candidate.levels if candidate else self._cheapest(self._route_marginal + prices)
         return source_bound(self._demand, prices, levels)
 
-    def direct(self, price_change: Floats, target: Target) -> tuple[Floats, float]:
+    def direct(self, price_change: Floats, target: Target) -> tuple[Floats, Step]:
         """The proposed change of each node's load, and the longest step these sources allow."""
-        self._target = target
         push = self._floor.force(target) - self._ceiling.force(target) - price_change
         self._change = change = self._predicted + self._shift(push)
-        to_zero = self._floor.step_bound(-change, TOWARD_ZERO)
-        return change.sum(axis=0), min(to_zero, self._ceiling.step_bound(change, TOWARD_CAPACITY))
+        to_zero = self._floor.direct(-change, target, TOWARD_ZERO)
+        to_capacity = self._ceiling.direct(change, target, TOWARD_CAPACITY)
+        return change.sum(axis=0), shortest([to_zero, to_capacity])
 
-    def advance(self, step: float) -> SourcePoint:
+    def advance(self, step: Step) -> SourcePoint:
         return SourcePoint(
-            flows=self._point.flows + step * self._change,
+            flows=self._point.flows + step.flows * self._change,
             weights=self._point.weights,
-            floor_duals=self._floor.next_duals(-self._change, self._target),
-            ceiling_duals=self._ceiling.next_duals(self._change, self._target),
+            floor_duals=self._floor.next_duals(step),
+            ceiling_duals=self._ceiling.next_duals(step),
         )
 
     def _shift(self, pull: Floats) -> Floats:

@@ -1,15 +1,15 @@
 """Inequalities as barriers, and the terms that sources and nodes both report."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, ratio
 
 TOWARD_ZERO = 0.995
 TOWARD_CAPACITY = 0.9
 LEAST_CURVATURE = 1e-9
-_DUAL_DROP = 0.99
 
 
 class Standing(NamedTuple):
@@ -47,6 +47,13 @@ class Appraisal(NamedTuple):
     """The worst relative violation of the optimality conditions."""
 
 
+class Step(NamedTuple):
+    """How much of a direction to take, each at most 1."""
+
+    flows: float
+    duals: float
+
+
 class Wall:
     """Slacks that must stay positive. ``closeness`` is 1 / slack, and 0 where there is no wall."""
 
@@ -69,11 +76,17 @@ class Wall:
         """The price that this wall adds to moving toward it."""
         return target.barrier * self.centring + target.damping * self.second_order
 
-    def step_bound(self, approach: Floats, share: float) -> float:
-        """The longest step, at most 1, that uses no more than ``share`` of any slack."""
-        return share / max(share, float((approach * self.closeness).max(initial=0.0)))
+    def direct(self, approach: Floats, target: Target, share: float) -> Step:
+        """Note the corrected ``approach``; return the step that uses ``share`` of some slack."""
+        self._dual_change = self.force(target) + self.stiffness * approach - self.duals
+        slack_use = float((approach * self.closeness).max(initial=0.0))
+        dual_use = -float(ratio(self._dual_change, self.duals).min(initial=0.0))
+        return Step(share / max(share, slack_use), TOWARD_ZERO / max(TOWARD_ZERO, dual_use))
 
-    def next_duals(self, approach: Floats, target: Target) -> Floats:
-        """Each dual takes its own full step, which needs no agreement between members."""
-        aim = self.force(target) + self.stiffness * approach
-        return np.maximum(aim, (1 - _DUAL_DROP) * self.duals)
+    def next_duals(self, step: Step) -> Floats:
+        return self.duals + step.duals * self._dual_change
+
+
+def shortest(steps: Iterable[Step]) -> Step:
+    flows, duals = zip(*steps, strict=True)
+    return Step(min(flows), min(duals))
