@@ -24,4 +24,6 @@ class Settings(BaseModel):
         1e-10, ge=0, le=0.1, description="Algorithm 1's limit on relative route and price changes."
     )
     deadline: Duration = Field(15.0, gt=0, description="Seconds a member may stay silent.")
-    pace: Duration = Field(0.0, description="Least seconds per round, for runs meant to be watched.")
+    pace: Duration = Field(
+        0.0, description="Least seconds per round, for runs meant to be watched."
+    )

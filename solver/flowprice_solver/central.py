@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowprice_solver.arrays import Floats, total
+from flowprice_solver.certificate import candidate_gap, stationary
 from flowprice_solver.network import Demand, Network
 from flowprice_solver.newton.nodes import NodePoint, NodeRound
 from flowprice_solver.newton.opening import NodeOpening, SourceOpening, opening_barrier
@@ -13,9 +14,7 @@ from flowprice_solver.newton.sources import SourcePoint, SourceRound
 from flowprice_solver.newton.steering import (
     MAX_ROUNDS,
     Steering,
-    candidate_gap,
     choose_target,
-    stationary,
 )
 from flowprice_solver.newton.walls import shortest
 from flowprice_solver.queues import Queues

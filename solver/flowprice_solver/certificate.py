@@ -1,10 +1,21 @@
 """The duality gap: a lower bound on the optimum whose every term is local to one agent."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from flowprice_solver.arrays import Floats, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
+
+
+class Appraisal(NamedTuple):
+    """A member's part in judging a split that could end the run."""
+
+    cost: float
+    residual: float
+    """The worst relative violation of the optimality conditions."""
 
 
 def source_bound(demand: Demand, prices: Floats, levels: Floats) -> float:
@@ -25,6 +36,27 @@ def node_bound(nodes: Queues, prices: Floats) -> float:
     return float((loads * (nodes.delay(loads) - prices)).sum())
 
 
+def appraise_nodes(nodes: Queues, loads: Floats, prices: Floats) -> Appraisal | None:
+    """The cost of these loads and how far the prices are from it; None if they do not fit."""
+    if (loads >= nodes.capacity).any():
+        return None
+    marginal = nodes.marginal(loads)
+    mismatch = np.abs(marginal - prices) / marginal
+    return Appraisal(float(nodes.cost(loads).sum()), float(mismatch.max()))
+
+
 def relative_gap(objective: float, bound: float) -> float:
     """How far, at most, a feasible split's objective lies above the optimum, as a share of it."""
     return min(max((objective - bound) / objective, 0.0), 1.0) if objective else 0.0
+
+
+def stationary(appraisals: Sequence[Appraisal], gap: float) -> bool:
+    """Whether a candidate's marginal costs agree well enough to be worth a certificate.
+
+    The gap alone would leave the split of a source with little traffic all but arbitrary.
+    """
+    return max(appraisal.residual for appraisal in appraisals) <= max(min(100 * gap, 0.01), 1e-9)
+
+
+def candidate_gap(appraisals: Sequence[Appraisal], lower_bound: float) -> float:
+    return relative_gap(sum(appraisal.cost for appraisal in appraisals), lower_bound)

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from flowprice_solver.arrays import Floats
-from flowprice_solver.certificate import node_bound
+from flowprice_solver.certificate import Appraisal, appraise_nodes, node_bound
 from flowprice_solver.newton.walls import (
     LEAST_CURVATURE,
     TOWARD_CAPACITY,
-    Appraisal,
     Correction,
     Standing,
     Step,
@@ -53,11 +52,7 @@ class NodeRound:
 
     def appraise(self, loads: Floats) -> Appraisal | None:
         """Judge the candidate's loads; None if they do not fit."""
-        if (loads >= self._nodes.capacity).any():
-            return None
-        marginal = self._nodes.marginal(loads)
-        mismatch = np.abs(marginal - self._predicted_prices) / marginal
-        return Appraisal(float(self._nodes.cost(loads).sum()), float(mismatch.max()))
+        return appraise_nodes(self._nodes, loads, self._predicted_prices)
 
     def lower_bound(self) -> float:
         """These nodes' term of the certificate, at the predicted prices."""

@@ -5,13 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from flowprice_solver.arrays import Floats, Mask, ratio, row_dots
-from flowprice_solver.certificate import source_bound
+from flowprice_solver.certificate import Appraisal, source_bound
 from flowprice_solver.network import Demand
 from flowprice_solver.newton.walls import (
     LEAST_CURVATURE,
     TOWARD_CAPACITY,
     TOWARD_ZERO,
-    Appraisal,
     Correction,
     Standing,
     Step,

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from flowprice_solver.arrays import Floats
-from flowprice_solver.certificate import relative_gap
-from flowprice_solver.newton.walls import Appraisal, Standing, Target
+from flowprice_solver.newton.walls import Standing, Target
 
 MAX_ROUNDS = 200
 _LEAST_CENTRING, _MOST_CENTRING = 1e-4, 0.3
@@ -39,15 +38,3 @@ def choose_target(standings: Sequence[Standing], reach: float, placed: bool) -> 
     barrier = max(centring * complementarity, 0.0 if placed else _UNPLACED_BARRIER * cost)
     # Undamped, the second-order term of a short predictor can send the rounds in a cycle.
     return Target(barrier / weight, reach**0.2)
-
-
-def stationary(appraisals: Sequence[Appraisal], gap: float) -> bool:
-    """Whether a candidate's marginal costs agree well enough to be worth a certificate.
-
-    The gap alone would leave the split of a source with little traffic all but arbitrary.
-    """
-    return max(appraisal.residual for appraisal in appraisals) <= max(min(100 * gap, 0.01), 1e-9)
-
-
-def candidate_gap(appraisals: Sequence[Appraisal], lower_bound: float) -> float:
-    return relative_gap(sum(appraisal.cost for appraisal in appraisals), lower_bound)

@@ -39,14 +39,6 @@ class Correction(NamedTuple):
         return target.barrier * self.centring + target.damping * self.second_order
 
 
-class Appraisal(NamedTuple):
-    """A member's part in judging a split that could end the run."""
-
-    cost: float
-    residual: float
-    """The worst relative violation of the optimality conditions."""
-
-
 class Step(NamedTuple):
     """How much of a direction to take, each at most 1."""
 

@@ -1,0 +1,41 @@
+"""What every message has."""
+
+from functools import cached_property
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import BaseModel, ConfigDict, FailFast, Field
+
+from flowprice_protocol.names import Name, Token
+
+VERSION = 1
+SMALL_PAYLOAD = 2**20
+LARGE_PAYLOAD = 2**25
+
+Share = Annotated[float, Field(ge=0, le=1)]
+Amount = Annotated[float, Field(ge=0)]
+Round = Annotated[int, Field(ge=0, le=2**53)]
+Text = Annotated[str, Field(max_length=4096)]
+# Failing fast keeps a long, wholly wrong list from becoming a far larger list of errors.
+Numbers = Annotated[list[float], FailFast()]
+Amounts = Annotated[list[Amount], FailFast()]
+Names = Annotated[list[Name], FailFast()]
+
+
+class Record(BaseModel):
+    """Unknown fields are ignored, so that a later release can add some."""
+
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Message(Record):
+    kind: ClassVar[str]
+    size_limit: ClassVar[int] = SMALL_PAYLOAD
+
+    version: Literal[1] = 1
+    run: Token = Field(description="The run this belongs to; empty outside any run.")
+    round: Round
+    sender: Name
+
+    @cached_property
+    def payload(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self, exclude_none=True)

@@ -1,0 +1,24 @@
+"""Who can take part. An agent's name is its role, or ``role/name`` where there are many."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+SOURCE = "source"
+WORKER = "worker"
+NODE = "node"
+COORDINATOR = "coordinator"
+VERIFIER = "verifier"
+OPERATOR = "operator"
+
+Name = Annotated[str, Field(min_length=1, max_length=1024)]
+Token = Annotated[str, Field(max_length=64)]
+
+
+def role_of(agent: str) -> str:
+    return agent.partition("/")[0]
+
+
+def short_name(agent: str) -> str:
+    """``SN1`` for ``node/SN1``."""
+    return agent.partition("/")[2]

@@ -1,0 +1,180 @@
+"""The messages of a round, in the order in which they are sent."""
+
+from typing import ClassVar, Literal
+
+from pydantic import Field
+
+from flowprice_protocol.base import (
+    LARGE_PAYLOAD,
+    Amount,
+    Amounts,
+    Message,
+    Numbers,
+    Record,
+    Share,
+    Text,
+)
+from flowprice_protocol.control import Roster
+
+
+class RoundMessage(Message):
+    """Its sender sends one in a round, and always the same one."""
+
+    vectors: ClassVar[tuple[str, ...]] = ()
+    """The fields that have one number for each node."""
+    replayed: ClassVar[bool] = False
+    """Whether a member that restarts one round behind needs it again."""
+
+    def fits(self, roster: Roster) -> bool:
+        """Whether it has the shape that this roster calls for."""
+        size = len(roster.nodes)
+        return all(
+            len(v) == size for name in self.vectors if (v := getattr(self, name)) is not None
+        )
+
+
+class Standing(Record):
+    """The sender's terms of the objective, of slack times multiplier, and of barrier weights."""
+
+    cost: Amount
+    complementarity: Amount
+    weight: Amount
+
+
+class Appraisal(Record):
+    """The sender's cost under the candidate split, and its worst relative residual there."""
+
+    cost: Amount
+    residual: Amount
+
+
+class Motion(Record):
+    """Sums of squares: of the sender's flows or price, and of how far this round moves them."""
+
+    size: Amount
+    change: Amount
+
+
+class Split(RoundMessage):
+    """The flows with which the round begins, for the verifier."""
+
+    kind = "split"
+    size_limit = LARGE_PAYLOAD
+
+    flows: Amounts = Field(description="By node, one hosted source after another.")
+
+    def fits(self, roster: Roster) -> bool:
+        return len(self.flows) == roster.sources[self.sender] * len(roster.nodes)
+
+
+class Seen(RoundMessage):
+    """The verifier has the round's splits, so it always holds the last committed one."""
+
+    kind = "seen"
+
+
+class Price(RoundMessage):
+    """A node's price (p)."""
+
+    kind = "price"
+    replayed = True
+
+    price: Amount
+    give: Amount = Field(0.0, description="newton: load per unit of price; in round 0, capacity.")
+
+
+class Sensitivity(RoundMessage):
+    """newton: how the sender's flows answer to prices."""
+
+    kind = "sensitivity"
+    size_limit = LARGE_PAYLOAD
+    vectors = ("drift",)
+
+    coupling: Amounts = Field(description="For each pair of nodes: the upper triangle by row.")
+    drift: Numbers = Field(description="The change of loads if no price changed.")
+    placed: bool = Field(description="Whether the flows add up to the rates.")
+
+    def fits(self, roster: Roster) -> bool:
+        size = len(roster.nodes)
+        return super().fits(roster) and len(self.coupling) == size * (size - 1) // 2
+
+
+class Forecast(RoundMessage):
+    """newton: the price change that would reach the optimum if everything were linear."""
+
+    kind = "forecast"
+    replayed = True
+    vectors = ("price_change",)
+
+    price_change: Numbers
+
+
+class Correction(RoundMessage):
+    """newton: the loads that keep the sender off its limits, and how far the forecast holds."""
+
+    kind = "correction"
+    vectors = ("centring", "second_order")
+
+    centring: Numbers
+    second_order: Numbers
+    reach: Share
+    standing: Standing
+
+
+class Target(RoundMessage):
+    """newton: the corrected price change, and how much of each correction it takes in."""
+
+    kind = "target"
+    replayed = True
+    vectors = ("price_change",)
+
+    price_change: Numbers
+    barrier: Amount
+    damping: Share
+
+
+class Proposal(RoundMessage):
+    """What the coordinator needs of a member in order to commit."""
+
+    step: Share = Field(1.0, description="The longest step that the sender allows.")
+    dual_step: Share = Field(1.0, description="newton: the same, for its multipliers.")
+    lower_bound: float = Field(0.0, description="The sender's term of the certificate.")
+    appraisal: Appraisal | None = Field(None, description="Absent if the candidate does not fit.")
+    standing: Standing | None = Field(None, description="newton, round 0.")
+    motion: Motion | None = Field(None, description="algorithm1.")
+
+
+class Direction(Proposal):
+    """The proposed-load direction (Delta) of a source, or the sum of a worker's."""
+
+    kind = "direction"
+    replayed = True
+    vectors = ("load", "change", "candidate", "weights")
+
+    load: Amounts
+    change: Numbers
+    candidate: Amounts | None = Field(None, description="newton: loads that could be final.")
+    weights: Amounts | None = Field(None, description="newton, round 0: barrier weights.")
+
+
+class Bound(Proposal):
+    """A node's step bound (s)."""
+
+    kind = "bound"
+
+
+class Commit(RoundMessage):
+    """Every source takes this step. In newton, ``converged`` adopts the candidate instead."""
+
+    kind = "commit"
+    replayed = True
+    vectors = ("prices",)
+
+    step: Share
+    verdict: Literal["continue", "converged", "gave_up"] = "continue"
+    reason: Text | None = Field(None, description="Why the coordinator gave up.")
+    lower_bound: Amount = Field(0.0, description="The best bound on the optimum so far.")
+    gap: Share | None = Field(None, description="The proved gap of the final split.")
+    dual_step: Share = 1.0
+    barrier: Amount = Field(0.0, description="newton, round 0: the first barrier weight.")
+    prices: Amounts | None = Field(None, description="algorithm1: this round's prices.")

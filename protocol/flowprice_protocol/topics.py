@@ -1,0 +1,78 @@
+"""Topics: ``flowprice/v1/<cluster>/<kind>/<role>[/<name>]``, with names percent-encoded."""
+
+from functools import lru_cache
+from urllib.parse import quote
+
+from pydantic import ValidationError
+
+from flowprice_protocol.base import VERSION, Message
+from flowprice_protocol.control import Claim
+from flowprice_protocol.names import NODE, SOURCE, WORKER, role_of, short_name
+from flowprice_protocol.routes import KINDS, RECEIVERS
+
+_NAMED_ROLES = (SOURCE, WORKER, NODE)
+
+
+class Rejected(Exception):
+    """A peer's message that is dropped. ``cause`` is the counter that it goes into."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+
+class Topics:
+    """One cluster's topics."""
+
+    def __init__(self, cluster: str) -> None:
+        self._prefix = f"flowprice/v{VERSION}/{quote(cluster, safe='')}/"
+
+    def of(self, kind: str, sender: str) -> str:
+        return f"{self._prefix}{kind}/{_levels(sender)}"
+
+    def publications(self, agent: str) -> list[str]:
+        """All that this agent may publish to."""
+        return [self.of(kind, agent) for kind, sender in RECEIVERS if sender == role_of(agent)]
+
+    def subscriptions(self, agent: str) -> list[str]:
+        """All that this agent listens to. No two filters overlap."""
+        role = role_of(agent)
+        filters = [
+            f"{self._prefix}{kind}/{sender}{'/+' if sender in _NAMED_ROLES else ''}"
+            for (kind, sender), receivers in RECEIVERS.items()
+            if role in receivers
+        ]
+        return (
+            [*filters, self.of(Claim.kind, agent)] if (Claim.kind, role) in RECEIVERS else filters
+        )
+
+    def decode(self, topic: str, payload: bytes) -> Message:
+        """The message, if it is well formed and comes from the agent that owns the topic."""
+        kind = topic[len(self._prefix) :].partition("/")[0]
+        if kind not in KINDS or not topic.startswith(self._prefix):
+            raise Rejected("foreign")
+        if len(payload) > KINDS[kind].size_limit:
+            raise Rejected("oversized")
+        try:
+            message = KINDS[kind].model_validate_json(payload)
+        except ValidationError as error:
+            raise Rejected(_cause(error)) from None
+        sender = message.sender
+        if (kind, role_of(sender)) not in RECEIVERS or topic != self.of(kind, sender):
+            raise Rejected("foreign")
+        return message
+
+
+@lru_cache(maxsize=2048)
+def _levels(agent: str) -> str:
+    role = role_of(agent)
+    return f"{role}/{quote(short_name(agent), safe='')}" if "/" in agent else role
+
+
+def _cause(error: ValidationError) -> str:
+    problems = error.errors(include_url=False)
+    versions = [problem["input"] for problem in problems if problem["loc"] == ("version",)]
+    if any(isinstance(version, int) and version > VERSION for version in versions):
+        return "newer_version"
+    finite = all(problem["type"] != "finite_number" for problem in problems)
+    return "malformed" if finite else "non_finite"
