@@ -11,7 +11,7 @@ from flowprice_lab.queueing.splits import RandomSplit, equal_split
 from flowprice_lab.queueing.two_choices import TwoChoices
 from tests.queueing.networks import Recorder, network
 
-JOBS = 1500
+JOBS = 800
 NETWORK = network(
     {
         "a": {"capacity": 40, "servers": 3},

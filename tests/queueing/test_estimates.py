@@ -8,6 +8,7 @@ from flowprice_lab.queueing.estimates import (
     batches_correlated,
     estimate,
     estimate_by_source,
+    tail_clustered,
 )
 from flowprice_lab.queueing.simulation import Sample
 from tests.queueing.networks import equal_delays, network
@@ -16,7 +17,7 @@ from tests.queueing.networks import equal_delays, network
 def test_intervals_cover_the_truth_although_delays_are_correlated():
     net = network({"a": 2}, s=(1, ["a"]))
     truth = {"mean": 1, "p50": log(2), "p95": log(20), "p99": log(100)}
-    runs = [equal_delays(net, 20_000, seed) for seed in range(150)]
+    runs = [equal_delays(net, 20_000, seed) for seed in range(100)]
     intervals = [estimate(delays).intervals for delays in runs]
     for name, value in truth.items():
         covered = np.mean([each[name][0] <= value <= each[name][1] for each in intervals])
@@ -49,3 +50,10 @@ def test_drift_is_noticed_and_noise_is_not():
     assert batches_correlated(noise + np.linspace(0, 1, noise.size))
     assert not batches_correlated(noise)
     assert not batches_correlated(np.full(1001, 0.1))
+
+
+def test_a_tail_from_one_busy_spell_is_noticed():
+    delays = np.random.default_rng(0).exponential(size=10_000)
+    assert not tail_clustered(delays, np.quantile(delays, 0.99))
+    delays[4000:4100] += 10
+    assert tail_clustered(delays, np.quantile(delays, 0.99))

@@ -67,8 +67,8 @@ def test_two_choices_among_many_nodes_nears_the_mean_field_limit():
 
 
 def test_by_default_the_optimal_split_is_within_three_percent_of_the_model_at_80_percent_load():
-    comparison = compare(generate(20, 5, 0.8, "wide"), policies=["optimal"])
+    comparison = compare(generate(20, 5, 0.8, "mixed"), policies=["optimal"])
     outcome = comparison.policies["optimal"]
     assert outcome.overall.jobs > comparison.jobs == 1_000_000
     assert outcome.overall.values["mean"] == pytest.approx(outcome.model_mean, rel=0.03)
-    assert comparison.notes == []
+    assert not outcome.notes

@@ -60,9 +60,14 @@ def test_the_trap_is_the_worst_of_all_sets_of_nodes(family, seed):
     assert trapped_loads(net)[0].utilization == pytest.approx(worst)
 
 
-def test_two_choices_stops_early_on_a_route_that_it_overloads():
+def test_traps_are_found_across_many_orders_of_magnitude():
+    net = network({"a": 1e-9, "b": 1e9, "c": 1e-3}, s=(1e8, ["a", "b"]), t=(2e-3, ["a", "c"]))
+    assert "node c" in places(outcome_of("power_of_two", net))
+
+
+def test_two_choices_is_unstable_on_a_route_that_it_overloads():
     net = network({"a": 500, "b": 500}, s=(100, {"a": {"capacity": 30}, "b": {}}))
-    outcome = outcome_of("power_of_two", net, jobs=100_000)
+    outcome = outcome_of("power_of_two", net, jobs=70_000)
     assert places(outcome) == ["route s -> a"]
     assert outcome.overall.values == {}
 

@@ -66,6 +66,12 @@ def batches_correlated(delays: Floats) -> bool:
     return bool(varies and swings[1:] @ swings[:-1] > _CHANCE_CORRELATION * (swings @ swings))
 
 
+def tail_clustered(delays: Floats, p99: float) -> bool:
+    """Whether two batches hold most of the slowest jobs: too few busy spells to judge them by."""
+    slow = np.sort(batch_means(delays > p99 * (1 + 1e-9)))
+    return bool(slow[-2:].sum() > slow.sum() / 2)
+
+
 def batch_means(values: Floats | Mask) -> Floats:
     edges = np.arange(BATCHES + 1) * values.size // BATCHES
     means: Floats = np.add.reduceat(values, edges[:-1], dtype=float) / np.diff(edges)

@@ -54,6 +54,8 @@ def compare(
     """
     if reason := obstacle(network):
         raise ValueError(reason)
+    if jobs is not None and not LEAST_JOBS <= jobs <= MOST_JOBS:
+        raise ValueError(f"jobs must be from {LEAST_JOBS} to {MOST_JOBS}, not {jobs}")
     optimum = central.solve(network)
     expected = forecast(network, optimum.flows)
     outcomes = {}

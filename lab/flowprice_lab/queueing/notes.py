@@ -8,10 +8,11 @@ from flowprice_lab.queueing.stations import Stations
 from flowprice_solver.network import Network
 
 _NAMED_PLACES = 3
+_LEAST_CHANGE = 0.0005  # Less would print as 0.0%.
 
 TOO_SHORT = (
-    "has a queue that changes slowly for a run this short, so its estimates may be low and its "
-    "intervals too narrow. Raise --jobs."
+    "has a queue whose busy spells are long for a run this short, so its estimates may be low and "
+    "its intervals too narrow. Raise --jobs."
 )
 DRIFTING = (
     "has delays that drift over the run, so its estimates are unreliable, and it may be unstable "
@@ -58,20 +59,23 @@ def _queue_awareness(policies: Mapping[str, Outcome]) -> Iterator[str]:
     static, aware = policies.get("optimal"), policies.get("power_of_two")
     if not (static and aware and static.stable and aware.stable):
         return
-    wins, doubts = [], []
-    for name, value in aware.overall.values.items():
-        reference = static.overall.values[name]
-        if value < reference:
-            clear = aware.overall.intervals[name][1] < static.overall.intervals[name][0]
-            (wins if clear else doubts).append(f"{name} {1 - value / reference:.1%} lower")
+    ours, theirs = static.overall, aware.overall
+    change = {name: value / ours.values[name] - 1 for name, value in theirs.values.items()}
+    lower = [name for name in change if change[name] < -_LEAST_CHANGE]
+    wins = [name for name in lower if theirs.intervals[name][1] < ours.intervals[name][0]]
+
+    def reductions(names: Sequence[str]) -> str:
+        return ", ".join(f"{name} {-change[name]:.1%} lower" for name in names)
+
     if wins:
+        cost = f", though its mean is {change['mean']:.1%} higher" if change["mean"] > 0 else ""
         yield (
-            f"power_of_two beats the optimal static split: {', '.join(wins)}. It looks at the "
-            "queues for every job, which no fixed weights can do."
+            f"power_of_two beats the optimal static split: {reductions(wins)}{cost}. It looks at "
+            "the queues for every job, which no fixed weights can do."
         )
-    if doubts:
+    if doubts := [name for name in lower if name not in wins]:
         yield (
-            f"power_of_two measured below the optimal static split ({', '.join(doubts)}), but "
+            f"power_of_two measured below the optimal static split ({reductions(doubts)}), but "
             "the intervals overlap."
         )
 

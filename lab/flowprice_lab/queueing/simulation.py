@@ -76,7 +76,7 @@ class _Transit(NamedTuple):
     services: Floats
 
     def select(self, positions: Ints) -> "_Transit":
-        return self._make(column[positions] for column in self)
+        return _Transit._make(column[positions] for column in self)
 
 
 def _travel(system: System, jobs: Jobs, assignment: Assignment) -> _Transit:

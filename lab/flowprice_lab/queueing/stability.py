@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array, hstack
 
 from flowprice_lab.queueing.two_choices import captive_flows, pair_rates
-from flowprice_solver.arrays import Floats, Mask
+from flowprice_solver.arrays import Floats
 from flowprice_solver.network import Network
 
 FULL = 1 - 1e-12
@@ -59,26 +59,32 @@ def trapped_loads(network: Network) -> list[Load]:
     reachable, capacity = network.demand.reachable.astype(float), network.nodes.capacity
     pairs = np.triu(reachable.T @ (reachable * pair_rates(network.demand)[:, None]), 1)
     captive = captive_flows(network.demand).sum(axis=0)
-    trap = _tightest_set(pairs, captive, capacity)
-    utilization = (pairs[np.ix_(trap, trap)].sum() + captive[trap].sum()) / capacity[trap].sum()
-    return [Load(None, network.node_names[j], float(utilization)) for j in np.flatnonzero(trap)]
+    # The set is a prefix of this order; trying every prefix undoes the linear program's rounding.
+    order = np.argsort(-_pressure(pairs, captive, capacity), kind="stable")
+    joined = np.tril((pairs + pairs.T)[np.ix_(order, order)]).sum(axis=1)
+    utilization = np.cumsum(joined + captive[order]) / np.cumsum(capacity[order])
+    trap = np.sort(order[: utilization.argmax() + 1])
+    return [Load(None, network.node_names[node], float(utilization.max())) for node in trap]
 
 
-def _tightest_set(pairs: Floats, captive: Floats, capacity: Floats) -> Mask:
-    """Divide each pair's rate between its nodes for the least peak; the duals mark that peak."""
-    lows, highs = np.nonzero(pairs)
-    rates, columns = pairs[lows, highs], np.arange(lows.size)
-    # A variable is the part of a pair's rate that is moved from its high node to its low one.
-    changes = np.append(rates / capacity[lows], -rates / capacity[highs])
-    moved = coo_array(
-        (changes, (np.append(lows, highs), np.tile(columns, 2))), (capacity.size, lows.size)
-    )
-    solution = linprog(
-        np.append(np.zeros(lows.size), 1),
-        A_ub=hstack([moved, coo_array(-np.ones((capacity.size, 1)))]),
-        b_ub=-(captive + pairs.sum(axis=0)) / capacity,
-        bounds=np.append(np.tile([0, 1], (lows.size, 1)), [[0, np.inf]], axis=0),
+def _pressure(pairs: Floats, captive: Floats, capacity: Floats) -> Floats:
+    """What one more job a second at each node adds to the least peak that any choices can reach."""
+    ends = np.nonzero(pairs)
+    small, large = np.where(capacity[ends[0]] <= capacity[ends[1]], ends, ends[::-1])
+    rates, count = pairs[ends], small.size
+    # A pair's rate starts at its larger node. A variable is the utilization that it moves onto the
+    # smaller one, which keeps all coefficients within 1; the last variable is the peak.
+    changes = np.append(np.ones(count), -capacity[small] / capacity[large])
+    places = np.append(small, large), np.tile(np.arange(count), 2)
+    moves = coo_array((changes, places), (capacity.size, count))
+    start = (captive + np.bincount(large, rates, capacity.size)) / capacity
+    limits = np.append(rates / capacity[small] / start.max(), np.inf)
+    solution = linprog(  # type: ignore[call-overload]  # The stubs lack sparse matrices.
+        np.append(np.zeros(count), 1),
+        A_ub=hstack([moves, coo_array(-np.ones((capacity.size, 1)))]),
+        b_ub=-start / start.max(),
+        bounds=np.column_stack([np.zeros_like(limits), limits]),
         method="highs-ipm",
     )
-    duals: Floats = -solution.ineqlin.marginals / capacity
-    return duals > duals.max() / 2
+    pressure: Floats = -solution.ineqlin.marginals / capacity
+    return pressure

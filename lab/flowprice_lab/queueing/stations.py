@@ -72,7 +72,8 @@ class Stations:
                 start = arrival if arrival > free_at[0] else free_at[0]
                 heapreplace(free_at, start + service)
                 starts.append(start)
-        return np.array(starts) - arrivals
+        waits: Floats = np.array(starts) - arrivals
+        return waits
 
 
 def grouped_order(groups: Ints, count: int) -> Ints:

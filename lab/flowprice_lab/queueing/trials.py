@@ -5,7 +5,12 @@ from dataclasses import replace
 from math import sqrt
 
 from flowprice_lab.queueing import notes
-from flowprice_lab.queueing.estimates import batches_correlated, estimate, estimate_by_source
+from flowprice_lab.queueing.estimates import (
+    batches_correlated,
+    estimate,
+    estimate_by_source,
+    tail_clustered,
+)
 from flowprice_lab.queueing.jobs import Jobs, RunLength
 from flowprice_lab.queueing.outcome import Outcome
 from flowprice_lab.queueing.planning import Forecast, forecast
@@ -32,11 +37,12 @@ def try_split(network: Network, flows: Floats, jobs: int, seed: int) -> Outcome:
     expected = forecast(network, flows)
     length = expected.run_length(jobs)
     sample = simulate(network, RandomSplit(network, flows), length, seed)
+    outcome = _measured(network, sample, length, busiest_queue(network, flows).utilization)
     too_short = expected.outlasts(length) or batches_correlated(sample.delays)
     return replace(
-        _measured(network, sample, length, busiest_queue(network, flows).utilization),
+        outcome,
         model_mean=network.objective(flows) / float(network.demand.rates.sum()),
-        notes=[notes.TOO_SHORT] if too_short else [],
+        notes=[notes.TOO_SHORT] if too_short else outcome.notes,
     )
 
 
@@ -60,20 +66,22 @@ def try_two_choices(network: Network, expected: Forecast, jobs: int, seed: int) 
     if sample is None or route.utilization >= FULL - min(doubt, _CLOSE_CALL):
         loads = [load for load in overloads(network, flows) if load.source is not None] or [route]
         return Outcome(route.utilization, loads, notes=[notes.blind_to_routes(loads), *caveats])
-    if batches_correlated(sample.delays):
-        caveats.append(notes.DRIFTING)
     # The nodes are known to keep up, so only sampling error can put one above 1.
     peak = min(busiest_queue(network, flows).utilization, 1.0)
-    return replace(_measured(network, sample, length, peak), notes=caveats)
+    outcome = _measured(network, sample, length, peak)
+    caveats += [notes.DRIFTING] if batches_correlated(sample.delays) else outcome.notes
+    return replace(outcome, notes=caveats)
 
 
 def _measured(network: Network, sample: Sample, length: RunLength, peak: float) -> Outcome:
     by_source = estimate_by_source(sample, len(network.source_names))
+    overall = estimate(sample.delays)
     return Outcome(
         peak_utilization=peak,
-        overall=estimate(sample.delays),
+        overall=overall,
         sources=dict(zip(network.source_names, by_source, strict=True)),
         warm_up=length.warm_up,
+        notes=[notes.TOO_SHORT] if tail_clustered(sample.delays, overall.values["p99"]) else [],
     )
 
 
