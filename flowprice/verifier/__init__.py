@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from flowprice.result import Check, Verification
-from flowprice.verifier.check import Limits
+from flowprice.verifier.check import Limits, optimum_gap
 from flowprice.verifier.claims import Claims, check_claims
 from flowprice.verifier.comparison import compare
 from flowprice.verifier.feasibility import check_capacity, check_conservation, check_routes
-from flowprice.verifier.optimality import check_gap, check_stationarity, lower_bound
+from flowprice.verifier.optimality import check_gap, check_stationarity
 from flowprice.verifier.residuals import residuals
 from flowprice.verifier.split import Split
 from flowprice_solver import central
@@ -31,11 +31,6 @@ class Verdict:
         return next(
             (check.value for check in self.verification.checks if check.name == "gap"), None
         )
-
-
-def optimum_gap(gap: float) -> float:
-    """The gap of the central optimum that a split judged at ``gap`` is compared with."""
-    return min(gap, 1e-9)
 
 
 def verify(
@@ -65,13 +60,7 @@ def verify(
 
 
 def _check_optimality(split: Split, optimum: central.Solution, limits: Limits) -> list[Check]:
-    stationarity = check_stationarity(split, limits)
-    if not optimum.converged:
-        # There is nothing to compare with, but the split's own prices can still prove it.
-        return [check_gap(split, -np.inf, limits), stationarity]
-    network = split.network
-    best = Split(network, optimum.flows)
-    totals = np.where(best.reachable, best.route_marginals + optimum.prices, np.inf)
-    bound = lower_bound(network, optimum.prices, totals.min(axis=1))
-    comparisons = compare(split, best, optimum.gap, limits)
-    return [check_gap(split, bound, limits), stationarity, *comparisons]
+    # Should the central solver fail, the first two checks are still a proof.
+    best = Split(split.network, optimum.flows) if optimum.converged else None
+    checks = [check_gap(split, best, limits), check_stationarity(split, limits)]
+    return checks + compare(split, best, optimum.gap, limits) if best else checks

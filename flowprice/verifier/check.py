@@ -33,6 +33,11 @@ class Limits:
         return max(min(1000 * self.gap, self.first_order), 1e-6)
 
 
+def optimum_gap(gap: float) -> float:
+    """The gap of the central optimum that a split judged at ``gap`` is compared with."""
+    return min(gap, 1e-9)
+
+
 def worst(name: str, values: Floats, limit: float, describe: Callable[..., str]) -> Check:
     """A check on the largest of ``values``; on failure, ``describe`` gets that element's index."""
     index = np.unravel_index(np.argmax(values), values.shape)

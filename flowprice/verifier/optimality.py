@@ -3,18 +3,12 @@
 import numpy as np
 
 from flowprice.result import Check
-from flowprice.verifier.check import Limits, route_name, worst
+from flowprice.verifier.bounds import lower_bounds
+from flowprice.verifier.check import Limits, optimum_gap, route_name, worst
 from flowprice.verifier.split import Split
-from flowprice_solver.arrays import Floats
-from flowprice_solver.certificate import node_bound, relative_gap, source_bound
-from flowprice_solver.network import Network
+from flowprice_solver.certificate import relative_gap
 
 _ROUNDING = 32 * float(np.finfo(float).eps)
-
-
-def lower_bound(network: Network, prices: Floats, levels: Floats) -> float:
-    """No split costs less. This holds whatever the prices, so their origin needs no trust."""
-    return source_bound(network.demand, prices, levels) + node_bound(network.nodes, prices)
 
 
 def rounding_allowance(split: Split) -> float:
@@ -23,9 +17,12 @@ def rounding_allowance(split: Split) -> float:
     return _ROUNDING * paid / split.objective if split.objective else 0.0
 
 
-def check_gap(split: Split, other_bound: float, limits: Limits) -> Check:
-    own_bound = lower_bound(split.network, split.prices, split.response.levels)
-    gap = relative_gap(split.full_objective, max(own_bound, other_bound))
+def check_gap(split: Split, optimum: Split | None, limits: Limits) -> Check:
+    gap = 1.0
+    for bound in lower_bounds(split, optimum):
+        gap = min(gap, relative_gap(split.full_objective, bound))
+        if gap <= optimum_gap(limits.gap):
+            break
     return worst(
         "gap",
         np.array([gap]),

@@ -1,0 +1,54 @@
+"""Lower bounds on the total delay. Any prices give one, so their origin needs no trust."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flowprice.verifier.split import Split, rate_scale
+from flowprice_solver.arrays import Floats, ratio, row_dots
+from flowprice_solver.certificate import node_bound, source_bound
+from flowprice_solver.network import Network
+from flowprice_solver.response import best_response
+
+_LEAST_CURVATURE = 1e-7
+
+
+def lower_bounds(split: Split, optimum: Split | None) -> Iterator[float]:
+    """Bounds from ever better prices, each computed only when asked for."""
+    network = split.network
+    yield _bound(network, split.prices, split.response.levels)
+    for near in filter(None, (split, optimum)):
+        prices = _settled_prices(near)
+        yield _bound(network, prices, best_response(network.demand, prices).levels)
+
+
+def _bound(network: Network, prices: Floats, levels: Floats) -> float:
+    bound = source_bound(network.demand, prices, levels) + node_bound(network.nodes, prices)
+    return bound if np.isfinite(bound) else -np.inf
+
+
+def _settled_prices(split: Split) -> Floats:
+    """The prices after one Newton step on the routes in use.
+
+    A split's own prices carry its error, magnified near capacity, and the least error makes a
+    source with latency-only routes want to move everything. The step removes it to first order.
+    """
+    network, flows = split.network, split.flows
+    flat = _LEAST_CURVATURE * (split.levels / rate_scale(network))[:, None]
+    curvature = network.demand.routes.derivatives(flows)[1] + flat
+    give = ratio(flows, flows * curvature + split.surcharges)
+    weights = ratio(give, give.sum(axis=1, keepdims=True))
+    drift = give * (row_dots(weights, split.surcharges)[:, None] - split.surcharges)
+    coupling = weights.T @ give
+    np.fill_diagonal(coupling, 0)
+
+    nodes = network.nodes
+    node_flat = _LEAST_CURVATURE * split.prices / nodes.capacity
+    node_give = 1 / (nodes.derivatives(flows.sum(axis=0))[1] + node_flat)
+    diagonal = coupling.sum(axis=1) + node_give
+    system = np.eye(diagonal.size) - coupling / diagonal[:, None]
+    try:
+        prices: Floats = split.prices + np.linalg.solve(system, drift.sum(axis=0) / diagonal)
+    except np.linalg.LinAlgError:
+        return split.prices
+    return prices
