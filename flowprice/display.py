@@ -22,12 +22,12 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse, before any long work, files that could not be written or would destroy an input."""
     taken = {
         os.path.realpath(path): role
-        for role in ("scenario", "faults", "trace")
+        for role in ("scenario", "result", "faults", "trace")
         if isinstance(path := getattr(arguments, role, None), str | Path)
-        and (role == "trace" or os.path.isfile(path))  # noqa: PTH113
+        and (role == "trace" or os.path.isfile(path))  # noqa: PTH113 (Path raises on a long name)
     }
-    for role, path in (("output", arguments.output), ("csv", arguments.csv)):
-        if path is None:
+    for role in ("output", "csv"):
+        if (path := getattr(arguments, role, None)) is None:
             continue
         target = os.path.realpath(path)
         if target in taken:

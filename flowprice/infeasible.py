@@ -13,6 +13,7 @@ from flowprice_solver.network import Network
 BOUNDARY = 1e-12
 """Less headroom than this counts as none: 0.1 + 0.7 fills 0.8, though in floats it falls short."""
 
+_SCANT_HEADROOM = 1e-4
 _BALANCING_PASSES = 40
 _NAMES_SHOWN = 5
 
@@ -47,6 +48,19 @@ def infeasible_result(scenario: Scenario, method: str | None = None) -> Result |
             excess=excess,
             message=sentence,
         ),
+    )
+
+
+def headroom_note(network: Network) -> str | None:
+    """Why a solver may have stalled on demand that does fit, if it only just does."""
+    from flowprice_solver.bottleneck import tightest_cut
+
+    headroom = tightest_cut(network).max_scale - 1
+    if headroom > _SCANT_HEADROOM:
+        return None
+    return (
+        f"The solver stalled: the demand fits, with a relative headroom of only {headroom:.1g}. "
+        "Lower the rates or add capacity."
     )
 
 

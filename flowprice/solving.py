@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from flowprice.documents import validate
 from flowprice.errors import InputError
-from flowprice.infeasible import infeasible_result
+from flowprice.infeasible import headroom_note, infeasible_result
 from flowprice.judge import judged_result
 from flowprice.result import Result
 from flowprice.scenario import Scenario, ScenarioSource, load
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 
 CentralMethod = Literal["newton", "slsqp"]
 METHODS: tuple[CentralMethod, ...] = get_args(CentralMethod)
+
+_SMALL_NETWORK = 10_000
+_SHARP_GAP = 1e-11
 
 
 def solve(
@@ -38,7 +41,8 @@ def solve(
     if refusal := infeasible_result(loaded, method):
         return refusal
     network, gap = loaded.network, loaded.settings.gap
-    solution = central.solve(network, gap) if method == "newton" else _reference(network)
+    solution = _newton(network, gap) if method == "newton" else _reference(network)
+    tight = gap == optimum_gap(gap)
     return judged_result(
         loaded,
         solution.flows,
@@ -46,7 +50,8 @@ def solve(
         method=method,
         rounds=solution.rounds,
         gap=None,
-        optimum=solution if method == "newton" and gap == optimum_gap(gap) else None,
+        message=None if solution.converged else headroom_note(network),
+        optimum=solution if isinstance(solution, central.Solution) and tight else None,
     )
 
 
@@ -72,6 +77,15 @@ def _with_gap(scenario: Scenario, gap: float | None) -> Scenario:
         return scenario
     settings = scenario.settings.model_dump(exclude_unset=True) | {"gap": gap}
     return replace(scenario, settings=validate(settings, Settings, "options"))
+
+
+def _newton(network: Network, gap: float) -> central.Solution:
+    """Where a round costs next to nothing, go past the default gap for two more digits of flow."""
+    if _SHARP_GAP < gap == optimum_gap(gap) and network.demand.reachable.size <= _SMALL_NETWORK:
+        sharp = central.solve(network, _SHARP_GAP)
+        if sharp.converged:
+            return sharp
+    return central.solve(network, gap)
 
 
 def _reference(network: Network) -> "Reference":

@@ -9,7 +9,7 @@ from rich.text import Text
 from flowprice.display import printable
 from flowprice.result import Result
 
-MAX_ROWS = 40
+MAX_ROWS = 200
 MAX_MATRIX_NODES = 6
 MAX_ROUTES_LISTED = 4
 _NEGLIGIBLE_SHARE = 1e-6
@@ -128,7 +128,7 @@ def _summary(result: Result) -> Iterator[RenderableType]:
     if result.objective is not None:
         rate = sum(sum(routes.values()) for routes in result.flows.values())
         mean = f", mean delay {_duration(result.objective / rate)}" if rate > 0 else ""
-        gap = "" if result.gap is None else f", duality gap {result.gap:.1e}"
+        gap = "" if result.gap is None else f", duality gap {result.gap:.2g}"
         yield f"Objective {result.objective:.10g}{mean}{gap}"
     for check in result.verification.failures:
         yield Text.assemble((f"Failed check {check.name}: ", "red"), printable(check.detail))

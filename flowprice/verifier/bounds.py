@@ -17,9 +17,9 @@ def lower_bounds(split: Split, optimum: Split | None) -> Iterator[float]:
     """Bounds from ever better prices, each computed only when asked for."""
     network = split.network
     yield _bound(network, split.prices, split.response.levels)
-    for near in filter(None, (split, optimum)):
-        prices = _settled_prices(near)
-        yield _bound(network, prices, best_response(network.demand, prices).levels)
+    for each in filter(None, (split, optimum)):
+        prices = _settled_prices(each)
+        yield _bound(network, prices, best_response(network.demand, prices, each.levels).levels)
 
 
 def _bound(network: Network, prices: Floats, levels: Floats) -> float:

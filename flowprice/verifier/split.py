@@ -49,7 +49,7 @@ class Split:
     @cached_property
     def response(self) -> Response:
         """What each source would choose at this split's prices."""
-        return best_response(self.network.demand, self.prices)
+        return best_response(self.network.demand, self.prices, near=self.levels)
 
     @cached_property
     def full_objective(self) -> float:

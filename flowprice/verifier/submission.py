@@ -3,10 +3,10 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from flowprice.documents import read_document, validate
 from flowprice.errors import InputError
@@ -17,13 +17,16 @@ from flowprice_protocol.units import Number
 from flowprice_solver.arrays import Floats
 from flowprice_solver.network import Network
 
+# Bounded, so that no sum of flows overflows.
+_Flow = Annotated[Number, Field(ge=-1e100, le=1e100)]
+
 
 class _Submission(BaseModel):
     """The part of a result that is judged. Its own verdict, status and gap count for nothing."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True, defer_build=True)
 
-    flows: dict[str, dict[str, Number] | None]
+    flows: dict[str, dict[str, _Flow] | None]
     prices: dict[str, Number] | None = None
     utilization: dict[str, Number] | None = None
     objective: Number | None = None

@@ -16,7 +16,7 @@ from flowprice_solver.network import Network
 MAX_ROUTES = 250
 
 _SLSQP_ITERATIONS = 200
-_RIDGE = 1e-11
+_RIDGE = 1e-14
 
 
 class Reference(NamedTuple):
@@ -132,9 +132,9 @@ def _polish(problem: _Problem, shares: Floats) -> tuple[Floats, bool]:
         marginals = problem.marginals(shares)
         levels = problem.totals @ (shares * marginals) @ problem.totals
         excess = marginals / levels - 1
-        rounding = 1e-14 / (1 - problem.peak(shares))
+        rounding = 2e-15 / (1 - problem.peak(shares))
         if np.abs(excess[active]).max() <= rounding:
-            if excess.min() >= -10 * rounding:
+            if excess.min() >= -2 * rounding:
                 return shares, True
             active[excess.argmin()] = True
         direction = _newton_direction(problem, shares, active, levels, excess)
@@ -162,7 +162,10 @@ def _advance(problem: _Problem, shares: Floats, direction: Floats, rounding: flo
     with np.errstate(divide="ignore", invalid="ignore"):
         to_empty = np.where((direction < 0) & (shares > 0), shares / -direction, np.inf)
     step = min(1.0, float(to_empty.min()))
-    ceiling, allowed = (1 + problem.peak(shares)) / 2, problem.objective(shares) * (1 + rounding)
+    ceiling, allowed = (
+        (1 + problem.peak(shares)) / 2,
+        problem.objective(shares) * (1 + 10 * rounding),
+    )
     for _ in range(60):
         moved = problem.normalized(np.where(to_empty <= step, 0, shares + step * direction))
         if problem.peak(moved) <= ceiling and problem.objective(moved) <= allowed:

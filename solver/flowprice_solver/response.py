@@ -17,11 +17,11 @@ class Response(NamedTuple):
     """Each source's total marginal cost on the routes it uses (alpha)."""
 
 
-def best_response(demand: Demand, prices: Floats) -> Response:
+def best_response(demand: Demand, prices: Floats, near: Floats | None = None) -> Response:
     """The split of each rate that costs its source least, in route delay plus prices.
 
-    Searches for the level at which the routes' flows add up to the rate. Each rate must fit
-    into its source's routes.
+    Searches for the level at which the routes' flows add up to the rate, starting from the
+    levels ``near`` if given. Each rate must fit into its source's routes.
     """
     # Measured from the cheapest route, because next to a price of 1e18 a level has no digits left.
     offered = np.where(demand.reachable, prices, np.inf)
@@ -41,7 +41,10 @@ def best_response(demand: Demand, prices: Floats) -> Response:
     flows += takers * ratio(missing, takers.sum(axis=1, dtype=float))[:, None]
 
     if (rows := ~capped | (missing < 0) | (demand.rates == 0)).any():
-        flows[rows], level[rows] = _search(demand[rows], offsets[rows], floor[rows], level[rows])
+        start = np.zeros_like(level) if near is None else near - least_price - floor
+        flows[rows], level[rows] = _search(
+            demand[rows], offsets[rows], floor[rows], start[rows], level[rows]
+        )
     return Response(flows, least_price + floor + level)
 
 
@@ -49,11 +52,13 @@ def _flows_at(demand: Demand, offsets: Floats, level: Floats) -> Floats:
     return np.minimum(demand.routes.load_at(level[:, None] - offsets), 2 * demand.rates[:, None])
 
 
-def _search(demand: Demand, offsets: Floats, floor: Floats, high: Floats) -> tuple[Floats, Floats]:
+def _search(
+    demand: Demand, offsets: Floats, floor: Floats, start: Floats, high: Floats
+) -> tuple[Floats, Floats]:
     """Newton's method on each source's level, kept inside a shrinking bracket."""
     rates = demand.rates
-    low = level = np.zeros_like(rates)
-    flows = np.zeros_like(offsets)
+    low, level = np.zeros_like(rates), np.where((start < high) & (rates > 0), start.clip(0), 0.0)
+    flows = _flows_at(demand, offsets, level) if level.any() else np.zeros_like(offsets)
     settled = rates == 0
     for step in range(_MAX_STEPS):
         missing = rates - flows.sum(axis=1)
