@@ -11,6 +11,7 @@ from flowprice.proxies.formats import HAPROXY, server_name
 from flowprice.proxies.haproxy_api import Row, RuntimeApi
 
 _OUT_OF_SERVICE = ("MAINT", "DOWN", "DRAIN", "NOLB")
+_STEEP_RISE = 4
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,30 @@ class HAProxy(Proxy):
                 f"{self._api} has every server of the new split down or in maintenance, "
                 "so the old weights stay"
             )
-        target = dict.fromkeys(servers, 0) | {names[node]: weights[node] for node in weights}
-        current = dict.fromkeys(target, 0) | {name: state.weight for name, state in servers.items()}
         placing = [self._place(names[node], places[node], servers) for node in weights]
         self._api.change([command for command in placing if command], deadline)
-        # No weight falls until every rise is confirmed, so some server always takes requests.
-        rises = [name for name in target if target[name] > current[name]]
-        falls = [name for name in target if target[name] < current[name]]
-        for group in (rises, falls):
-            commands = [f"set weight {self._backend}/{name} {target[name]}" for name in group]
-            self._api.change(commands, deadline)
+        # HAProxy's schedule takes longer to settle when the sum of the weights jumps.
+        scale = self.max_weight // max(weights.values())
+        target = dict.fromkeys(servers, 0) | {names[n]: scale * weights[n] for n in weights}
+        self._reweigh(servers, target, deadline)
+
+    def _reweigh(
+        self, servers: Mapping[str, _ServerState], target: Mapping[str, int], deadline: Deadline
+    ) -> None:
+        """No weight falls until every rise is confirmed, so some server always takes requests."""
+        serving = {name for name, state in servers.items() if state.weight and state.in_service}
+        rises, falls = [], []
+        for name, weight in target.items():
+            old = servers[name].weight if name in servers else 0
+            command = f"set weight {self._backend}/{name}"
+            if weight > _STEEP_RISE * old > 0 and serving - {name}:
+                # A light server may be parked until the next cycle, hundreds of requests away.
+                # Passing through 0 gives it a fresh turn.
+                rises.append(f"{command} 0;{command} {weight}")
+            elif weight != old:
+                (rises if weight > old else falls).append(f"{command} {weight}")
+        self._api.change(rises, deadline)
+        self._api.change(falls, deadline)
 
     def _locate(
         self, node: str, servers: Mapping[str, _ServerState], deadline: Deadline

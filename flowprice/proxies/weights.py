@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 _TIE = 1e-12
+_SEARCH_STEPS = 2_000_000  # Covers every sum for 44 nodes; beyond, the largest and likeliest sums.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def _closest(shares: Sequence[float], max_weight: int) -> list[int]:
     # With a larger sum than this, the capped first weight alone would miss by more.
     if shares[0] > least_error:
         most = min(most, int(max_weight / (shares[0] - least_error)) + 1)
-    for total in range(most, 0, -1):
+    for total in range(most, 0, -1)[: _SEARCH_STEPS // len(shares)]:
         slack = (least_error + _TIE) * total
         for share in shares:
             if slack < share * total % 1 < 1 - slack:
@@ -55,7 +56,8 @@ def _closest(shares: Sequence[float], max_weight: int) -> list[int]:
             weights = _apportion(shares, total, max_weight)
             if (error := _error(shares, weights)) <= least_error + _TIE:
                 best, least_error = weights, min(error, least_error)
-    return best
+    divisor = math.gcd(*best)
+    return [weight // divisor for weight in best]
 
 
 def _apportion(shares: Sequence[float], total: int, max_weight: int) -> list[int]:

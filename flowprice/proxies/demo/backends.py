@@ -21,7 +21,7 @@ _REQUEST_LINE = re.compile(rb"GET /([0-9]{1,9}) ")
 _REPLY = b"HTTP/1.1 %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
 
-class _QueueBank:
+class QueueBank:
     """First-come-first-served queues that book their servers' time ahead.
 
     A late timer then delays one reply, but takes no capacity from the queue.
@@ -52,8 +52,8 @@ class Backends:
     def __init__(self, network: Network, requests: Sequence[Request], seed: int) -> None:
         self._network = network
         self._requests = requests
-        self._routes = _QueueBank(network.demand.routes, seed + 1)
-        self._nodes = _QueueBank(network.nodes, seed + 2)
+        self._routes = QueueBank(network.demand.routes, seed + 1)
+        self._nodes = QueueBank(network.nodes, seed + 2)
         self.arrivals = np.zeros(network.demand.reachable.shape, dtype=int)
 
     @asynccontextmanager
