@@ -3,7 +3,7 @@
 from functools import cached_property
 from typing import Annotated, ClassVar, Literal
 
-from pydantic import BaseModel, ConfigDict, FailFast, Field
+from pydantic import BaseModel, ConfigDict, Field
 
 from flowprice_protocol.names import Name, Token
 
@@ -16,9 +16,9 @@ Amount = Annotated[float, Field(ge=0)]
 Round = Annotated[int, Field(ge=0, le=2**53)]
 Text = Annotated[str, Field(max_length=4096)]
 # Failing fast keeps a long, wholly wrong list from becoming a far larger list of errors.
-Numbers = Annotated[list[float], FailFast()]
-Amounts = Annotated[list[Amount], FailFast()]
-Names = Annotated[list[Name], FailFast()]
+Numbers = Annotated[list[float], Field(fail_fast=True)]
+Amounts = Annotated[list[Amount], Field(fail_fast=True)]
+Names = Annotated[list[Name], Field(fail_fast=True)]
 
 
 class Record(BaseModel):

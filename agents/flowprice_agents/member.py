@@ -1,0 +1,154 @@
+"""A source, a node or the verifier: joins a run, plays its rounds and answers probes."""
+
+import math
+from dataclasses import dataclass
+
+from flowprice_agents.barrier import Barrier
+from flowprice_agents.checkpoint import Checkpoint
+from flowprice_agents.machine import Machine, Outcome
+from flowprice_agents.turn import Role
+from flowprice_protocol.base import Message
+from flowprice_protocol.control import Goodbye, Hello, Probe, Start, Status, Stop
+from flowprice_protocol.names import COORDINATOR
+from flowprice_protocol.rounds import RoundMessage
+
+_CHECKS_PER_DEADLINE = 8
+
+
+@dataclass(frozen=True)
+class MemberBlueprint:
+    """``patience`` is how long to wait for a first word from the coordinator.
+
+    From then on the run's deadline holds. With None, the member never gives up.
+    """
+
+    role: Role
+    patience: float | None = None
+
+    @property
+    def name(self) -> str:
+        return self.role.name
+
+    @property
+    def heavy(self) -> bool:
+        return self.role.heavy
+
+    def build(self, nonce: str, memory: bytes | None) -> "Member":
+        return Member(self, nonce, Checkpoint.from_bytes(memory) if memory else None)
+
+
+class Member(Machine):
+    def __init__(self, blueprint: MemberBlueprint, nonce: str, saved: Checkpoint | None) -> None:
+        super().__init__(blueprint.name)
+        self._blueprint = blueprint
+        self._nonce = nonce
+        self._runs_joined = 0
+        self._invited_to = ""
+        self._silence = 0.0
+        self._phase = ""
+        self._coordinator_left = False
+        self.barrier = Barrier(blueprint.role, saved, self.counts, 0.0) if saved else None
+        self.memory = saved
+
+    @property
+    def position(self) -> str:
+        """Where the run stands, as far as this member knows."""
+        if self.barrier is None:
+            return "before the run began"
+        return f"in round {self.barrier.round}, phase {self._phase or self.barrier.wait.kind}"
+
+    def connected(self, now: float) -> list[Message]:
+        if self.wake_at == math.inf:
+            self._schedule_check(now)
+        if self.barrier is None:
+            return [self._hello("", None)]
+        return [*self._advance(self.barrier, now), self._status(self.barrier, None)]
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        barrier = self.barrier
+        if isinstance(message, Goodbye):
+            self._coordinator_left = True
+            return []
+        if barrier is None or message.run != barrier.start.run:
+            return self._receive_outside_run(message, now)
+        if message.sender == COORDINATOR:
+            self._hear_coordinator(message)
+        if isinstance(message, RoundMessage):
+            return self._advance(barrier, now) if barrier.admit(message) else []
+        if isinstance(message, Probe):
+            return [*barrier.resend(message, message.clock), self._status(barrier, message.clock)]
+        if isinstance(message, Status):
+            return barrier.resend(message, message.echo)
+        if isinstance(message, Stop):
+            self.outcome = Outcome(message.failure)
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        # Counting checks, not seconds, keeps this process's own pause from looking like silence.
+        self._silence += self._deadline / _CHECKS_PER_DEADLINE
+        self._schedule_check(now)
+        if self._silence > self._deadline and self.outcome is None:
+            verb = "said goodbye and was" if self._coordinator_left else "stayed"
+            failure = f"coordinator {verb} silent for {self._deadline:g} s {self.position}"
+            self.outcome = Outcome(None if self.barrier and self.barrier.finished else failure)
+        return []
+
+    def _receive_outside_run(self, message: Message, now: float) -> list[Message]:
+        if isinstance(message, Probe):
+            self._invited_to = message.run
+            self._hear_coordinator(message)
+            counted_in = message.awaiting == Hello.kind and self.name not in message.missing
+            return [] if counted_in else [self._hello(message.run, message.clock)]
+        if isinstance(message, Start) and message.tickets.get(self.name) == self._ticket:
+            self._runs_joined += 1
+            self.outcome = None
+            self._hear_coordinator(message)
+            opening = Checkpoint(message, None, (), {})
+            self.barrier = Barrier(self._blueprint.role, opening, self.counts, now)
+            self._schedule_check(now)
+            return self._advance(self.barrier, now)
+        if isinstance(message, Stop) and message.run == self._invited_to and message.failure:
+            self.outcome = Outcome(message.failure)
+        else:
+            self.counts["foreign" if self.barrier else "early"] += 1
+        return []
+
+    def _advance(self, barrier: Barrier, now: float) -> list[Message]:
+        had_trouble = barrier.trouble
+        outgoing = barrier.advance(now)
+        self.memory = barrier.checkpoint
+        if barrier.trouble and not had_trouble:
+            outgoing.append(self._status(barrier, None))
+        return outgoing
+
+    def _hear_coordinator(self, message: Message) -> None:
+        self._silence, self._coordinator_left = 0.0, False
+        self._phase = message.awaiting if isinstance(message, Probe) else ""
+
+    @property
+    def _ticket(self) -> str:
+        return f"{self._nonce}-{self._runs_joined}"
+
+    @property
+    def _deadline(self) -> float:
+        patience = self._blueprint.patience
+        if patience is None:
+            return math.inf
+        return self.barrier.start.settings.deadline if self.barrier else patience
+
+    def _schedule_check(self, now: float) -> None:
+        self.wake_at = now + self._deadline / _CHECKS_PER_DEADLINE
+
+    def _hello(self, run: str, echo: float | None) -> Hello:
+        return Hello(run=run, round=0, sender=self.name, ticket=self._ticket, echo=echo)
+
+    def _status(self, barrier: Barrier, echo: float | None) -> Status:
+        return Status(
+            run=barrier.start.run,
+            round=barrier.round,
+            sender=self.name,
+            awaiting=barrier.wait.kind,
+            missing=barrier.missing,
+            echo=echo,
+            trouble=barrier.trouble,
+        )

@@ -1,0 +1,39 @@
+"""The verifier's part in a round: collecting each committed split."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from flowprice_agents.turn import Play, State, Turn
+from flowprice_protocol.names import VERIFIER
+from flowprice_protocol.rounds import Commit, Seen, Split
+from flowprice_solver.arrays import Floats
+
+
+class Observer(Protocol):
+    """Told of a round before the next one can be committed."""
+
+    def began(self, now: float) -> None:
+        """Round 0 is under way. If this is not the first time, the run has started over."""
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None: ...
+
+
+@dataclass(frozen=True)
+class WitnessRole:
+    observer: Observer
+    name: str = VERIFIER
+    heavy: bool = False
+
+    def play(self, turn: Turn, state: State) -> Play:
+        if turn.previous is None:
+            self.observer.began(turn.now)
+        else:
+            splits = yield from turn.gather(Split, turn.sources)
+            flows = np.concatenate([split.flows for split in splits]).reshape(-1, len(turn.nodes))
+            self.observer.committed(turn.previous, flows, turn.now)
+        turn.send(Seen(**turn.header))
+        if not turn.closing:
+            yield from turn.await_commit()
+        return state
