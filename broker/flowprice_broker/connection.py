@@ -27,6 +27,8 @@ PING_SECONDS = 5.0
 MAX_UNANSWERED_PINGS = 3
 _MIN_ATTEMPT_SECONDS = 0.25
 _MAX_EARLY_BYTES = 2**22
+_NEVER_REACHED = "cannot reach the broker at {address} (tried for {patience:g} s): {cause}"
+_LOST = "lost the broker at {address}, and it was not back within {patience:g} s: {cause}"
 
 
 class Connection:
@@ -67,12 +69,12 @@ class Connection:
     async def run(self) -> None:
         """Stay connected until cancelled. Raises BrokerError, or what a callback raised."""
         context = tls_context(self._address)
-        link = await self._connect(context, self._first_patience, "cannot reach")
+        link = await self._connect(context, self._first_patience, _NEVER_REACHED)
         while True:
             await self._serve(link)
             self._on_state(False)
             await self._back_off(math.inf)
-            link = await self._connect(context, self._patience, "lost, and cannot reach again,")
+            link = await self._connect(context, self._patience, _LOST)
 
     def publish(self, topic: str, payload: bytes) -> None:
         """Send in order, without waiting. Dropped while disconnected or far behind."""
@@ -107,8 +109,9 @@ class Connection:
                 _raise_if_certificate(error, self._address)
                 if is_last:
                     raise BrokerError(
-                        f"{failure} the broker at {self._address} "
-                        f"after {patience:g} s: {_cause(error)}"
+                        failure.format(
+                            address=self._address, patience=patience, cause=_cause(error)
+                        )
                     ) from None
             await self._back_off(deadline - clock())
 
@@ -218,6 +221,6 @@ def _cause(error: OSError) -> str:
         return f"TLS failed ({error.reason}); does this port speak TLS?"
     if isinstance(error, ConnectionRefusedError):
         return "connection refused; is it running, and listening on this address?"
-    if isinstance(error, ConnectionResetError):
-        return "it closed the connection; do the URL and the port agree on TLS?"
+    if isinstance(error, ConnectionResetError | BrokenPipeError):
+        return "it closed the connection; does it expect TLS, or a client certificate?"
     return os.strerror(error.errno).lower() if error.errno else str(error)

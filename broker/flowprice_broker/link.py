@@ -146,8 +146,7 @@ class Link(PacketStream):
 
     def connection_lost(self, exc: Exception | None) -> None:
         if not self.lost.done():
-            closed = LinkError("it closed the connection")
-            self.lost.set_result(exc if isinstance(exc, OSError) else closed)
+            self.lost.set_result(exc if isinstance(exc, OSError) else ConnectionResetError())
 
     def _parse(self, packet: bytes) -> None:
         self._socket.incoming = io.BytesIO(packet)

@@ -9,7 +9,7 @@ from typing import Self
 
 from flowprice.errors import InputError
 from flowprice.processes.nursery import Nursery
-from flowprice.processes.process import Order, Process
+from flowprice.processes.process import Backlog, Order, Process
 
 CAN_FORK = sys.platform == "linux"  # macOS's system libraries are not safe across a fork.
 GRACE_SECONDS = 2.0
@@ -118,13 +118,19 @@ class Supervisor:
                 self._all_ended.set()
         elif process.pid is None and process.code is None:
             # The nursery died with the request in hand, so this child never ran.
-            self._launch(name, order, nursery=None)
-            for line in process.backlog.lines:
-                self.send(name, line)
-            for number in process.backlog.signals:
-                self._signal(name, number)
+            self._launch_again(name, order, process.backlog)
         else:
             self._on_exit(name, process.code, process.stderr)
+
+    def _launch_again(self, name: str, order: Order, backlog: Backlog) -> None:
+        try:
+            self._launch(name, order, nursery=None)
+        except OSError as error:
+            self._on_exit(name, None, f"could not be started: {error}")
+        for line in backlog.lines:
+            self.send(name, line)
+        for number in backlog.signals:
+            self._signal(name, number)
 
     async def _ask_to_end(self) -> None:
         for process in self._children.values():

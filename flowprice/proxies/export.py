@@ -90,8 +90,8 @@ def export(
 
 def flow_matrix(network: Network, result: Result) -> Floats:
     rows = (result.flows[source] for source in network.source_names)
-    flows = np.array([[row.get(node, 0.0) for node in network.node_names] for row in rows])
-    return np.maximum(flows, 0.0)  # The verifier lets a flow be below zero by a rounding error.
+    # The verifier lets a flow be below zero by a rounding error.
+    return np.array([[max(row.get(node, 0.0), 0.0) for node in network.node_names] for row in rows])
 
 
 def source_flows(network: Network, flows: Floats, row: int) -> dict[str, float]:

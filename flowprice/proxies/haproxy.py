@@ -70,7 +70,8 @@ class HAProxy(Proxy):
     ) -> None:
         """No weight falls until every rise is confirmed, so some server always takes requests."""
         serving = {name for name, state in servers.items() if state.weight and state.in_service}
-        rises, falls = [], []
+        rises: list[str] = []
+        falls: list[str] = []
         for name, weight in target.items():
             old = servers[name].weight if name in servers else 0
             command = f"set weight {self._backend}/{name}"
