@@ -163,7 +163,7 @@ class Connection:
         if message.retain or not self._is_subscribed(topic):
             return
         if self._link is not None:
-            self._on_message(topic, message.payload)
+            self._on_message(topic, bytes(message.payload))
         elif self._early_bytes < _MAX_EARLY_BYTES:
             # It came with the broker's acknowledgement, before `on_state` could be told.
             self._early.append(message)

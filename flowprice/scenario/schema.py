@@ -4,7 +4,7 @@ A scenario may have millions of routes, so they are checked in one plain pass, w
 """
 
 import math
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -49,7 +49,7 @@ class _QueueTable:
         self._capacity = np.full(shape, math.inf)
         self._latency = np.zeros(shape)
         self._model_index = np.zeros(shape, np.intp)
-        self._models: dict[Hashable, tuple[int, DelayModel]] = {MM1: (0, MM1)}
+        self._models: dict[object, tuple[int, DelayModel]] = {MM1: (0, MM1)}
 
     def fill(self, cell: int | tuple[int, int], fields: Mapping[str, object]) -> None:
         capacity = self._capacity[cell] = _optional(fields, "capacity", values.capacity, math.inf)
@@ -60,9 +60,8 @@ class _QueueTable:
         if capacity < math.inf:
             model = read_delay_model(fields, capacity)
             identity = model if type(model) in (MG1, MMc) else id(model)
-            self._model_index[cell] = self._models.setdefault(identity, (len(self._models), model))[
-                0
-            ]
+            index, _ = self._models.setdefault(identity, (len(self._models), model))
+            self._model_index[cell] = index
         elif any(fields.get(key) is not None for key in _MODEL_KEYS):
             raise Mistake("a delay model needs a 'capacity'; without both, a route is latency only")
 

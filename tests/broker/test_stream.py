@@ -10,12 +10,13 @@ class Recorder(stream.PacketStream):
     def __init__(self):
         super().__init__()
         self.packets = []
+        self.skipped = 0
 
     def packets_received(self, packets):
         self.packets += packets
 
     def oversized_packet_skipped(self):
-        self.packets.append("skipped")
+        self.skipped += 1
 
 
 def packet(size, generator):
@@ -37,4 +38,5 @@ async def test_packets_are_found_however_the_bytes_are_cut(longest_read, monkeyp
         count = min(len(data), generator.randint(1, longest_read))
         recorder.get_buffer(-1)[:count], data = data[:count], data[count:]
         recorder.buffer_updated(count)
-    assert recorder.packets == [each if len(each) <= 300 else "skipped" for each in packets]
+    assert recorder.packets == [each for each in packets if len(each) <= 300]
+    assert recorder.skipped == sum(len(each) > 300 for each in packets)
