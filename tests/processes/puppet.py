@@ -1,5 +1,6 @@
 """A child that does as its arguments and its launcher say."""
 
+import contextlib
 import json
 import os
 import queue
@@ -28,9 +29,16 @@ def main(argv):
     lines = queue.SimpleQueue()
     child.listen(lines.put)
     print("listening")
-    while (line := lines.get()) != "quit":
+    while (line := next_line(lines)) != "quit":
         print(line)
     return 0
+
+
+def next_line(lines):
+    # A signal may land on the listening thread, and its handler then waits for this one to wake.
+    while True:
+        with contextlib.suppress(queue.Empty):
+            return lines.get(timeout=0.05)
 
 
 def describe():
