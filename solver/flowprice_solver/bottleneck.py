@@ -83,19 +83,20 @@ def _minimum_cut(tails: Ints, heads: Ints, capacity: Floats, origin: int, supply
     SciPy's maximum flow takes 32-bit integers, so each pass routes what the rounding of the pass
     before left over, in finer units.
     """
-    size = origin + 2
+    shape = (origin + 2, origin + 2)
     starts, ends = np.concatenate([tails, heads]), np.concatenate([heads, tails])
     residual = np.concatenate([capacity, np.zeros_like(capacity)])
-    near = np.arange(size) == origin
+    near: Mask = np.arange(origin + 2) == origin
     missing = supply
     while missing > _PRECISION * supply:
         unit = missing / _INTEGER_RANGE
         # Clipped above what can still flow, so that a clipped edge is never taken for full.
         rounded = np.clip(residual / unit, 0, 1.5 * _INTEGER_RANGE).astype(np.int32)
-        graph = csr_array((rounded, (starts.astype(np.int32), ends.astype(np.int32))), (size, size))
-        flow = maximum_flow(graph, origin, origin + 1).flow
-        residual -= unit * flow[starts, ends]
-        open_edges = csr_array((graph - flow) > 0)
+        graph = csr_array((rounded, (starts.astype(np.int32), ends.astype(np.int32))), shape)
+        moved = maximum_flow(graph, origin, origin + 1).flow[starts, ends]
+        residual -= unit * moved
+        still_open = rounded > moved
+        open_edges = csr_array((rounded[still_open], (starts[still_open], ends[still_open])), shape)
         near[:] = False
         near[breadth_first_order(open_edges, origin, return_predecessors=False)] = True
         missing = float(residual[near[starts] & ~near[ends]].sum())

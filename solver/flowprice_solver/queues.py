@@ -50,7 +50,7 @@ class Queues:
 
     def delay(self, load: Floats) -> Floats:
         """Mean delay in seconds. Every method needs ``load < capacity``."""
-        delay = self._base + self._weight / (1 - load * self._service)
+        delay: Floats = self._base + self._weight / (1 - load * self._service)
         for model, where in self._others:
             delay[where] = self.latency[where] + model.delay(load[where], self.capacity[where])[0]
         return delay
