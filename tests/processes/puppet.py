@@ -25,13 +25,18 @@ def main(argv):
         case ["stubborn"]:
             signal.signal(signal.SIGTERM, signal.SIG_IGN)
         case ["polite"]:
-            signal.signal(signal.SIGTERM, lambda *_: sys.exit(print("goodbye")))
+            signal.signal(signal.SIGTERM, say_goodbye)
     lines = queue.SimpleQueue()
     child.listen(lines.put)
     print("listening")
     while (line := next_line(lines)) != "quit":
         print(line)
     return 0
+
+
+def say_goodbye(*_):
+    os.write(1, b"goodbye\n")  # The signal may interrupt a print, which is not reentrant.
+    os._exit(0)
 
 
 def next_line(lines):
