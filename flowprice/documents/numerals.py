@@ -9,6 +9,8 @@ from flowprice.documents.table import Table
 
 _MARKS = {".": ".", "point": ".", "dot": ".", "period": ".", ",": ",", "comma": ","}
 _SPACERS = " '\u2019\xa0\u2009\u202f"
+# East Asian keyboards type full-width signs. Unicode's own folding would also turn 10² into 102.
+_TO_ASCII = {ord(sign) + 0xFEE0: sign for sign in "0123456789.,+-"} | {0x2212: "-"}
 _NUMERAL = {
     mark: re.compile(
         rf"([-+]?)(\d*|[1-9]\d{{0,2}}(?:[{group}{_SPACERS}]\d{{2,3}})*[{group}{_SPACERS}]\d{{3}})"
@@ -47,6 +49,8 @@ class Numerals:
         return readings[self._chosen or self._mark_for(cell, readings)]
 
     def _mark_for(self, cell: str, readings: dict[str, str]) -> str:
+        if self._no_cell_has_a_comma:
+            return "."
         marks = self._marks_in_use
         if len(marks) == 1:
             return next(iter(marks))
@@ -56,6 +60,11 @@ class Numerals:
             f"{shown(cell)} is ambiguous: pass --decimal point if it is {readings['.']},"
             f" or --decimal comma if it is {readings[',']}"
         )
+
+    @cached_property
+    def _no_cell_has_a_comma(self) -> bool:
+        """True of the usual file, which is spared a second pass."""
+        return self._table.header.delimiter == "," and '"' not in self._table.text
 
     @cached_property
     def _marks_in_use(self) -> set[str]:
@@ -73,7 +82,7 @@ class Numerals:
 def _readings(cell: str) -> dict[str, str]:
     """What the cell says under each decimal mark that makes it a number."""
     readings = {}
-    cell = cell.replace("\N{MINUS SIGN}", "-").removeprefix("'")
+    cell = cell.translate(_TO_ASCII).removeprefix("'")
     for mark, numeral in _NUMERAL.items():
         if (match := numeral.fullmatch(cell)) and (match[2] or match[3]):
             sign, whole, fraction, exponent, unit = match.groups("")

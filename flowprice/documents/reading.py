@@ -43,10 +43,22 @@ class Document:
 
     def parse(self) -> object:
         with self.naming_mistakes():
-            value = self._json() if re.match(r"\s*[{\[]", self.text) else parse_yaml(self.text)
+            value = self._json() if re.match(r"\s*[{\[]", self.text) else self._yaml()
             if value is None:
                 raise Mistake("the file is empty")
             return value
+
+    @property
+    def _is_named_json(self) -> bool:
+        return Path(self.origin).suffix.lower() == ".json"
+
+    def _yaml(self) -> object:
+        try:
+            return parse_yaml(self.text)
+        except Mistake as mistake:
+            if self._is_named_json and mistake.cause.startswith("not valid YAML"):
+                return self._json()  # Its message is the one that fits the file's name.
+            raise
 
     def _json(self) -> object:
         try:
@@ -54,10 +66,10 @@ class Document:
         except RepeatedKey as mistake:
             raise self._with_lines(mistake) from None
         except json.JSONDecodeError as error:
-            if Path(self.origin).suffix.lower() != ".json":
+            if not self._is_named_json:
                 return parse_yaml(self.text)
             cause = f"not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}"
-            raise Mistake(cause, line=error.lineno) from None
+            raise Mistake(cause + _json_hint(error), line=error.lineno) from None
 
     def _with_lines(self, repeated: Mistake) -> Mistake:
         try:
@@ -66,6 +78,15 @@ class Document:
             if located.cause.startswith(repeated.cause):
                 return located
         return repeated
+
+
+def _json_hint(error: json.JSONDecodeError) -> str:
+    before, after = error.doc[: error.pos], error.doc[error.pos : error.pos + 2]
+    if after.startswith(("//", "/*", "#")):
+        return "; JSON has no comments"
+    if after.startswith(("}", "]")) and before.rstrip().endswith(","):
+        return "; remove the comma after the last entry"
+    return ""
 
 
 def read_document(path: str | os.PathLike[str]) -> object:

@@ -12,7 +12,7 @@ from flowprice_lab.tables import unguarded
 
 _NUMERIC = re.compile(r"\s*[-+]?\.?\d[\d.eE+-]*\s*\w{0,3}\s*")
 _TOTALS = re.compile(r"(grand |sub)?(totals?|sum):?", re.IGNORECASE)
-_PADDING = " \t\n\xa0\u2007\u202f\u3000\u200b\ufeff"
+PADDING = " \t\n\xa0\u2007\u202f\u3000\u200b\ufeff"
 
 Row = tuple[int, dict[str, str]]
 """A line number, and the text of each known column that is not empty."""
@@ -35,15 +35,19 @@ class Table:
         first, second = self.columns.required[:2]
         notes: list[Row] = []
         after_gap = False
-        for line, cells in self._records():
+        positions = list(self.header.positions.items())
+        first_title = self.header.title(first)
+        for line, cells in self.records():
             row = {
-                column: _cell_text(text)
-                for column, position in self.header.positions.items()
-                if position < len(cells) and (text := cells[position].strip(_PADDING))
+                column: _cell_text(text) if text[0] in "='" else text
+                for column, position in positions
+                if position < len(cells) and (text := cells[position].strip(PADDING))
             }
             if not row:
                 after_gap = True
-            elif self._is_remark(cells, row):
+            elif (cells[0][:1] == "#" or row.get(first) == first_title) and self._is_remark(
+                cells, row
+            ):
                 continue
             elif second not in row and _TOTALS.fullmatch(row.get(first, "")):
                 after_gap = True
@@ -55,7 +59,8 @@ class Table:
                 yield line, row
                 notes, after_gap = [], False
 
-    def _records(self) -> Iterator[tuple[int, list[str]]]:
+    def records(self) -> Iterator[tuple[int, list[str]]]:
+        """The line number and the raw cells of everything below the header."""
         stream = io.StringIO(self.text[self.header.offset :])
         reader = csv.reader(stream, delimiter=self.header.delimiter, skipinitialspace=True)
         line = self.header.line
@@ -72,10 +77,12 @@ class Table:
             raise Mistake(f"{cause}; is a quote left open?", line=line) from None
 
     def _is_remark(self, cells: Sequence[str], row: Mapping[str, str]) -> bool:
-        if cells[0].startswith("#") and not any(map(_NUMERIC.fullmatch, cells)):
+        """A comment or a repeated header, and not a row whose names only look like one."""
+        if any(map(_NUMERIC.fullmatch, cells)):
+            return False
+        if cells[0].startswith("#"):
             return len(row) == 1 or len(cells) < len(self.header.titles)
-        first, second = self.columns.required[:2]
-        return all(row.get(column) == self.header.title(column) for column in (first, second))
+        return all(row.get(name) == self.header.title(name) for name in self.columns.required[:2])
 
     def _check_quotes(self, line: int, cells: Sequence[str]) -> None:
         """A stray quote in a note would otherwise swallow the rows below it unnoticed."""

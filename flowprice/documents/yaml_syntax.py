@@ -86,8 +86,13 @@ def _syntax_mistake(error: yaml.MarkedYAMLError, text: str) -> Mistake:
     cause = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         cause += f" ({error.context} from line {error.context_mark.line + 1})"
-    if line and re.match(r" *\t", "".join(text.split("\n", line)[line - 1 : line])):
+    above, faulty = ["", "", *text.split("\n", line)[:line]][-2:] if line else ("", "")
+    if re.match(r" *\t", faulty):
         cause += "; indent with spaces, not tabs"
+    elif "\xa0" in above + faulty:
+        cause += "; replace the no-break space (U+00A0) on or above this line with a plain one"
+    elif faulty.startswith("```"):
+        cause += "; remove the ``` lines"
     return Mistake(cause, line=line)
 
 
@@ -119,6 +124,9 @@ class _Builder:
 
     def _value(self, event: Any, depth: int) -> object:
         kind = type(event)
+        if kind is yaml.ScalarEvent and not (event.anchor or event.tag):
+            self._count(1, depth, event)
+            return _scalar(event)
         if kind is yaml.AliasEvent:
             return self._aliased(event, depth)
         if event.tag and not _STANDARD_TAG.fullmatch(event.tag):
@@ -144,12 +152,13 @@ class _Builder:
             cause = f"the alias *{event.anchor} has no finished anchor before it"
             raise Mistake(cause, line=_line(event))
         value, size, height = self._anchors[event.anchor]
-        self._deepest = max(self._deepest, depth + height)
         self._count(size, depth + height, event)
         return value
 
     def _count(self, values: int, depth: int, event: Any) -> None:
         self._values += values
+        if depth > self._deepest:
+            self._deepest = depth
         if depth > MAX_DEPTH:
             raise Mistake(f"nested deeper than the limit of {MAX_DEPTH} levels", line=_line(event))
         if self._values > MAX_VALUES:

@@ -1,7 +1,6 @@
 """From a CSV file with one row for each route to a scenario."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,9 +14,11 @@ from flowprice.scenario.csv_columns import COLUMNS, KEYS, NODE_KEYS, ROUTE_KEYS,
 from flowprice.scenario.delay_models import model_kind
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import from_document
+from flowprice.scenario.sizing import check_table_size
 
 _NUMERIC = [column for column, key in KEYS.items() if key not in ("model", "address")]
 _READERS = {"latency": values.seconds, "capacity": values.capacity}
+_MOST_REMEMBERED = 2 * values.MAX_NODES
 _TIME_UNITS = {
     "seconds": "s",
     "secs": "s",
@@ -32,6 +33,7 @@ def read_csv(document: Document, name: str, mark: str | None) -> Scenario:
     table = Table.parse(document.text, COLUMNS)
     if unused := table.header.unused_titles:
         note(document.origin, f"ignoring the columns {', '.join(map(shown, unused[:10]))}")
+    check_table_size(table)
     cells, sheet = _Cells(table, mark), _Sheet()
     for line, row in table.rows():
         sheet.add(line, cells.read(line, row))
@@ -58,27 +60,34 @@ class _Cells:
         numeric = table.header.positions.keys() & _NUMERIC
         self._units = {column: _unit(table.header, column) for column in numeric}
         self._spellings: dict[tuple[str, str], str] = {}
-        self._above: dict[str, tuple[str, object]] = {}
+        self._seen: dict[str, dict[str, object]] = {column: {} for column in table.header.positions}
 
     def read(self, line: int, row: Mapping[str, str]) -> dict[str, Any]:
+        """Most cells repeat one from an earlier row, so each text is read only once."""
+        cells = {}
         for column, text in row.items():
-            if self._above.get(column, ("",))[0] != text:
+            seen = self._seen[column]
+            if (value := seen.get(text)) is None:
+                if len(seen) > _MOST_REMEMBERED:
+                    seen.clear()
                 try:
-                    self._above[column] = text, self._value(column, text)
+                    value = seen[text] = self._value(column, text)
                 except Mistake as mistake:
                     raise Mistake(mistake.cause, (column,), line) from None
-        return {column: self._above[column][1] for column in row}
+            cells[column] = value
+        return cells
 
     def _value(self, column: str, text: str) -> object:
         if column in self._units:
             number = self._numerals.plain(text)
             unit = self._units[column] if number[-1].isdigit() else ""
-            return _READERS.get(KEYS[column], values.amount)(number + unit)
+            read = _READERS.get(KEYS[column], values.amount)
+            if not unit and number.replace(".", "", 1).isdecimal() and len(number) < 30:
+                return read(float(number))
+            return read(number + unit)
         if column in KEYS:
             return values.address(text) if column == "address" else model_kind(text)
-        # An accent may be stored as part of its letter or apart from it; the name is the same.
-        composed = unicodedata.normalize("NFC", values.name(text))
-        return self._spellings.setdefault((column, composed), text)
+        return self._spellings.setdefault((column, values.appearance(values.name(text))), text)
 
 
 def _unit(header: Header, column: str) -> str:

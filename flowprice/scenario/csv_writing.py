@@ -1,21 +1,32 @@
 """From a scenario document to CSV with one row for each route."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from flowprice.documents.mistakes import Mistake, shown
+from flowprice.documents.table import PADDING
 from flowprice.scenario.csv_columns import KEYS, NODE_KEYS, ROUTE_KEYS, USUAL
+from flowprice.scenario.values import appearance
 from flowprice_lab.tables import csv_text
 
 
 def scenario_csv(document: Mapping[str, Any]) -> str:
-    for name in (*document["nodes"], *document["sources"]):
-        if name != name.strip():
-            raise Mistake(f"CSV cannot keep the space around {shown(name)}; write YAML or JSON")
+    _check_names(document["nodes"])
+    _check_names(document["sources"])
     rows = list(_rows(document))
     filled = set[str]().union(*rows)
     header = [*USUAL, *(column for column in KEYS if column in filled and column not in USUAL)]
     return csv_text(header, (map(row.get, header) for row in rows))
+
+
+def _check_names(names: Iterable[str]) -> None:
+    """Reading CSV forgives stray spaces, so it could not give these names back."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        if name != name.strip().strip(PADDING):
+            raise Mistake(f"CSV cannot keep the space around {shown(name)}; write YAML or JSON")
+        if (twin := spellings.setdefault(appearance(name), name)) != name:
+            raise Mistake(f"CSV cannot tell {shown(name)} from {shown(twin)}; write YAML or JSON")
 
 
 def _rows(document: Mapping[str, Any]) -> Iterator[dict[str, object]]:

@@ -1,8 +1,10 @@
 """Finding a scenario and telling its format."""
 
+import gc
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,7 @@ from flowprice.documents.numerals import decimal_mark
 from flowprice.scenario.csv_reading import read_csv
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import from_document
+from flowprice.scenario.sizing import check_text_size
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
@@ -36,10 +39,23 @@ def load(
             return from_document(source, "scenario")
     document = Document.read(_locate(os.fspath(source)), encoding)
     name = "".join(filter(str.isprintable, Path(source).stem)) or "scenario"
-    with document.naming_mistakes():
+    with document.naming_mistakes(), _collector_paused():
         if _is_csv(document):
             return read_csv(document, name, mark)
+        check_text_size(document.text)
         return from_document(document.parse(), name)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A large file makes millions of objects and no cycles; searching them would only cost time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _locate(source: str) -> str | Path:

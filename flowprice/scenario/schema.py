@@ -124,15 +124,30 @@ def _routes(routes: Any, row: int, columns: Mapping[str, int], table: _QueueTabl
     if routes is None or (isinstance(routes, list) and not routes):
         return []
     if not (isinstance(routes, Mapping) and routes.keys() <= columns.keys()):
-        routes = _named(routes)
+        routes = _respelled(_named(routes), columns)
     for node, entry in routes.items():
         try:
-            if node not in columns:
-                raise Mistake(unknown("node", node, columns))
             table.fill((row, columns[node]), _fields(entry, _ROUTE_KEYS))
         except Mistake as mistake:
             raise mistake.inside(node) from None
     return [columns[node] for node in routes]
+
+
+def _respelled(routes: Mapping[str, object], nodes: Collection[str]) -> dict[str, object]:
+    """The routes under their nodes' own spellings, which may differ in ways no one can see."""
+    respelled: dict[str, object] = {}
+    for name, entry in routes.items():
+        node = name
+        if name not in nodes:
+            looks = values.appearance(name)
+            alike = [each for each in nodes if values.appearance(each) == looks]
+            node = alike[0] if len(alike) == 1 else name
+        if node not in nodes:
+            raise Mistake(unknown("node", name, nodes), (name,))
+        if node in respelled:
+            raise Mistake(f"duplicate name {shown(node)}", (name,))
+        respelled[node] = entry
+    return respelled
 
 
 def _named(entries: object) -> dict[str, object]:
@@ -157,8 +172,18 @@ def _fields(entry: object, known: Collection[str]) -> Mapping[str, object]:
         raise Mistake(f"expected a mapping such as {{{example}: 100}}, not {shown(entry)}")
     for key in entry:
         if key not in known:
-            raise Mistake(unknown("key", key, known), (str(key),))
+            raise Mistake(_unknown_key(key, known), (str(key),))
     return entry
+
+
+def _unknown_key(key: object, known: Collection[str]) -> str:
+    """Between braces, YAML takes two common slips for keys."""
+    text = str(key)
+    if text[:1].isdigit():
+        return f"unknown key {shown(key)}; a comma ends a value, so write 1.5 or 1500, not 1,5"
+    if text.partition(":")[0] in known:
+        return f"unknown key {shown(key)}; put a space after the colon"
+    return unknown("key", key, known)
 
 
 def _required(fields: Mapping[str, object], key: str, read: Callable[[Any], _Value]) -> _Value:

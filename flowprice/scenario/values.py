@@ -3,6 +3,7 @@
 import ipaddress
 import math
 import re
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 
@@ -19,6 +20,7 @@ SMALLEST, LARGEST = 1e-30, 1e30
 _NOT_IN_NAMES = re.compile(
     "[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
 )
+_ZERO_WIDTH = re.compile("[\u200b\u2060\ufeff]")
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|(\w[\w.-]{0,252})):([0-9]{1,5})", re.ASCII)
 
 
@@ -44,6 +46,13 @@ def name(value: object) -> str:
     if match := _NOT_IN_NAMES.search(value):
         raise Mistake(f"a name cannot hold the unprintable character U+{ord(match[0]):04X}")
     return str(value)
+
+
+def appearance(name: str) -> str:
+    """The same text for names that differ only in their spaces or in how an accent is stored."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFC", _ZERO_WIDTH.sub("", name))
+    return " ".join(name.split())
 
 
 def amount(value: object) -> float:
@@ -94,6 +103,8 @@ def _is_ipv6(host: str) -> bool:
 
 
 def _number(value: object) -> float:
+    if type(value) is int and value.bit_length() < 1000:
+        return float(value)  # Spares the most common case the slow test for a Real.
     if isinstance(value, str) and value.lstrip("+-").lower() in (".inf", ".nan"):
         return math.nan
     if isinstance(value, str | Real | Decimal) and not isinstance(value, bool):

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from flowprice.documents import Document
 from flowprice.documents.mistakes import note
@@ -17,6 +16,7 @@ from flowprice.scenario.csv_writing import scenario_csv
 from flowprice.scenario.delay_models import delay_model_fields
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import FORMAT
+from flowprice.scenario.yaml_writing import scenario_yaml
 from flowprice_solver.queues import Queues
 
 
@@ -76,13 +76,7 @@ def _json(document: Mapping[str, Any]) -> str:
     return "{\n" + ",\n".join(sections) + "\n}\n"
 
 
-def _yaml(document: Mapping[str, Any]) -> str:
-    options: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "width": 1000}
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    return str(yaml.dump(document, Dumper=dumper, default_flow_style=None, **options))
-
-
-FORMATS = {"yaml": _yaml, "json": _json, "csv": scenario_csv}
+FORMATS = {"yaml": scenario_yaml, "json": _json, "csv": scenario_csv}
 
 
 def _queue_fields(queues: Queues) -> list[dict[str, Any]]:
