@@ -79,7 +79,7 @@ class Barrier:
         return outgoing
 
     def resend(self, request: Waiting, probe: float | None) -> list[Message]:
-        """What a peer lacks of ours. Many peers may ask after one ``probe``; one copy serves all."""
+        """What a peer lacks of ours. Many may ask after one ``probe``; one copy serves all."""
         if self._role.name not in request.missing:
             return []
         own = (*self._turn.sent.values(), *self.checkpoint.sent)

@@ -39,11 +39,14 @@ def cast_of(network: Network, workers: int | None = None, start: Floats | None =
     node_names = [f"{NODE}/{name}" for name in network.node_names]
     count = len(source_names) if workers is None else min(workers, len(source_names))
     edges = [len(source_names) * index // count for index in range(count + 1)]
-    sources, hosts = [], {}
+    sources: list[Role] = []
+    hosts: dict[str, str] = {}
+    sizes: dict[str, int] = {}
     for index in range(count):
         rows = slice(edges[index], edges[index + 1])
         name = source_names[index] if workers is None else f"{WORKER}/{index}"
         hosts |= dict.fromkeys(source_names[rows], name)
+        sizes[name] = rows.stop - rows.start
         columns = np.flatnonzero(network.demand.reachable[rows].any(axis=0))
         own = (rows, columns)
         routes, reachable = _copied(network.demand.routes[own]), network.demand.reachable[own]
@@ -51,8 +54,7 @@ def cast_of(network: Network, workers: int | None = None, start: Floats | None =
         reached = tuple(node_names[column] for column in columns)
         sources.append(SourceRole(name, reached, demand, None if start is None else start[own]))
     nodes = [NodeRole(name, _copied(network.nodes[[at]])) for at, name in enumerate(node_names)]
-    roster = Roster(nodes=node_names, sources={s.name: s.demand.rates.size for s in sources})
-    return Cast(sources, nodes, CoordinatorRole(), roster, hosts)
+    return Cast(sources, nodes, CoordinatorRole(), Roster(nodes=node_names, sources=sizes), hosts)
 
 
 def _copied(queues: Queues) -> Queues:

@@ -53,6 +53,7 @@ class Coordinator(Machine):
         self._nonce = nonce
         self._runs = 0
         self._left: set[str] = set()
+        self.barrier: Barrier | None = None
         self._gather()
         if saved:
             self.barrier = Barrier(blueprint.role, saved, self.counts, -math.inf)
@@ -103,7 +104,7 @@ class Coordinator(Machine):
         self._start_resent: float | None = None
         self._last_probe: Probe | None = None
         self._prober = Prober(self._members, self._blueprint.settings.deadline)
-        self.barrier: Barrier | None = None
+        self.barrier = None
         self.outcome = None
 
     def _start_over(self, now: float) -> list[Message]:

@@ -44,6 +44,10 @@ class Machine(ABC):
     @abstractmethod
     def tick(self, now: float) -> list[Message]: ...
 
+    def tick_if_due(self, now: float) -> list[Message]:
+        """For a timer that was set before ``wake_at`` was last put off."""
+        return self.tick(now) if now >= self.wake_at else []
+
 
 class Blueprint(Protocol):
     """All that one agent is given. Every process of that agent is built from it."""

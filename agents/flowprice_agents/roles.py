@@ -42,10 +42,10 @@ class SourceRole:
             return state
         own, method = self.aligned(turn.nodes), _METHODS[turn.settings.method]
         if turn.round == 0:
-            state = yield from method.open_source(turn, own.demand, own.start)
+            play: Play = method.open_source(turn, own.demand, own.start)
         else:
-            state = yield from method.play_source(turn, own.demand, state)
-        return state
+            play = method.play_source(turn, own.demand, state)
+        return (yield from play)
 
     def aligned(self, nodes: Sequence[str]) -> "SourceRole":
         """The same sources with a column for each of the roster's nodes, in its order."""

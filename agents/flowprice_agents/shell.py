@@ -4,7 +4,8 @@ import asyncio
 import math
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
@@ -28,6 +29,8 @@ class TwinError(Exception):
 class Weather(Protocol):
     """Injected network faults."""
 
+    counts: Counter[str]
+
     def delays(self, sender: str, receiver: str) -> Sequence[float]:
         """The delay of each copy of one delivery: none if it is lost, two if it is duplicated."""
 
@@ -47,6 +50,7 @@ class Shell:
         patience: float | None = None,
         first_patience: float | None = None,
         twin_wait: float = 0.0,
+        on_link: Callable[[bool], None] = lambda connected: None,
     ) -> None:
         """``twin_wait`` is how long to listen for a twin before saying anything else."""
         self._loop = asyncio.get_running_loop()
@@ -56,7 +60,7 @@ class Shell:
         self.connected = False
         self._topics = Topics(cluster)
         self._until, self._store, self._weather = until, store, weather
-        self._twin_wait = twin_wait
+        self._twin_wait, self._on_link = twin_wait, on_link
         self._claim = Claim(
             run="", round=0, sender=blueprint.name, instance=nonce, since=time.time()
         )
@@ -77,6 +81,12 @@ class Shell:
             first_patience=first_patience,
         )
 
+    @property
+    def counts(self) -> Counter[str]:
+        counts = self.machine.counts.copy()
+        counts["oversized"] += self._connection.oversized
+        return counts + self._weather.counts if self._weather else +counts
+
     async def run(self) -> None:
         link = asyncio.ensure_future(self._connection.run())
         try:
@@ -89,9 +99,19 @@ class Shell:
             self._done.cancel()
             link.cancel()
             await asyncio.wait([link])
-            self.machine.counts["oversized"] += self._connection.oversized
             if self._thread:
                 self._thread.shutdown(wait=False, cancel_futures=True)
+
+    def accompany(self, work: Awaitable[None]) -> "asyncio.Future[None]":
+        """Start work whose end, or error, ends this shell too. The caller cancels it."""
+
+        def on_done(done: "asyncio.Future[None]") -> None:
+            if not done.cancelled():
+                self.end(done.exception())
+
+        companion = asyncio.ensure_future(work)
+        companion.add_done_callback(on_done)
+        return companion
 
     def leave(self) -> None:
         """Say goodbye and end: a clean disconnect makes the broker send no will."""
@@ -150,8 +170,7 @@ class Shell:
 
     def _on_timer(self) -> None:
         self._timer = None
-        machine = self.machine
-        self.handle(lambda now: machine.tick(now) if now >= machine.wake_at else [])
+        self.handle(self.machine.tick_if_due)
 
     def _publish(self, message: Message) -> None:
         self.machine.counts["messages"] += 1
@@ -160,6 +179,7 @@ class Shell:
 
     def _on_state(self, connected: bool) -> None:
         self.connected = connected
+        self._on_link(connected)
         if not connected:
             self.machine.counts["reconnects"] += 1
             return

@@ -45,7 +45,7 @@ class Store:
         # The lock keeps a second process out. A power cut may lose the latest rounds, and the
         # coordinator then starts the run over, so no round waits for the disk.
         database.executescript(
-            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL"
+            "PRAGMA locking_mode=EXCLUSIVE; PRAGMA journal_mode=WAL; PRAGMA synchronous=NORMAL"
         )
         (stored,) = database.execute("PRAGMA user_version").fetchone()
         if stored > FORMAT:

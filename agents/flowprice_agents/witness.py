@@ -5,6 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from flowprice_agents.machine import Machine
+from flowprice_agents.member import Member
 from flowprice_agents.turn import Play, State, Turn
 from flowprice_protocol.names import VERIFIER
 from flowprice_protocol.rounds import Commit, Seen, Split
@@ -37,3 +39,9 @@ class WitnessRole:
         if not turn.closing:
             yield from turn.await_commit()
         return state
+
+
+def is_over(witness: Machine) -> bool:
+    """Whether the verifier holds the final split, or knows that none will come."""
+    barrier = witness.barrier if isinstance(witness, Member) else None
+    return witness.outcome is not None or bool(barrier and barrier.finished)

@@ -36,6 +36,10 @@ class Message(Record):
     round: Round
     sender: Name
 
+    def is_for(self, agent: str) -> bool:
+        """Whether an agent whose role hears this kind of message gets this one."""
+        return True
+
     @cached_property
     def payload(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self, exclude_none=True)

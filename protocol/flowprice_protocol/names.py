@@ -10,6 +10,7 @@ NODE = "node"
 COORDINATOR = "coordinator"
 VERIFIER = "verifier"
 OPERATOR = "operator"
+BROKER = "broker"
 
 Name = Annotated[str, Field(min_length=1, max_length=1024)]
 Token = Annotated[str, Field(max_length=64)]

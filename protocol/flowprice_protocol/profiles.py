@@ -1,0 +1,38 @@
+"""A member's own numbers, as they are kept in its file or told to a live cluster."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from flowprice_protocol.base import Record
+from flowprice_protocol.names import Name
+
+# Wide enough for any unit, and narrow enough that no cube of a figure overflows.
+Rate = Annotated[float, Field(ge=0, le=1e30)]
+Capacity = Annotated[float, Field(ge=1e-30, le=1e30)]
+
+
+class Station(Record):
+    """A route or a node: M/M/c if it has several ``servers``, and otherwise M/G/1."""
+
+    capacity: Capacity | None = Field(None, description="Absent on a route with latency only.")
+    latency: float = Field(0.0, ge=0, le=1e7)
+    servers: int = Field(1, ge=1, le=10_000)
+    scv: float = Field(1.0, ge=0, le=1e6, description="Squared variation of the service time.")
+
+
+class NodeProfile(Station):
+    capacity: Capacity
+    address: Name | None = Field(None, description="host:port, for proxies.")
+
+
+class SourceProfile(Record):
+    rate: Rate
+    routes: dict[Name, Station] = Field(description="By the node's name.")
+
+
+class Profile(Record):
+    """A node's numbers, or those of the sources that one agent hosts."""
+
+    node: NodeProfile | None = None
+    sources: dict[Name, SourceProfile] = Field(default_factory=dict)
