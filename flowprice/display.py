@@ -22,11 +22,10 @@ def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse, before any long work, files that could not be written or would destroy an input."""
     taken = {
         os.path.realpath(path): role
-        for role in ("scenario", "result", "faults", "trace")
-        if isinstance(path := getattr(arguments, role, None), str | Path)
-        and (role == "trace" or os.path.isfile(path))  # noqa: PTH113 (Path raises on a long name)
+        for role in ("scenario", "result", "faults")
+        if isinstance(path := getattr(arguments, role, None), str | Path) and os.path.isfile(path)  # noqa: PTH113 (Path raises on a long name)
     }
-    for role in ("output", "csv"):
+    for role in ("trace", "output", "csv"):
         if (path := getattr(arguments, role, None)) is None:
             continue
         target = os.path.realpath(path)
@@ -37,9 +36,9 @@ def check_outputs(arguments: argparse.Namespace) -> None:
         taken[target] = role
 
 
-def finish(result: Result, arguments: argparse.Namespace) -> int:
+def finish(result: Result, arguments: argparse.Namespace, problem: str | None = None) -> int:
     """Save and print the result. A file that cannot be written costs no other output."""
-    problems = [_save(arguments.output, lambda: result.to_json() + "\n")]
+    problems = [problem, _save(arguments.output, lambda: result.to_json() + "\n")]
     if result.flows:
         problems.append(_save(arguments.csv, lambda: split_csv(result.flows)))
     elif arguments.csv is not None:
@@ -52,8 +51,8 @@ def finish(result: Result, arguments: argparse.Namespace) -> int:
         from flowprice.terminal import show  # Loads rich.
 
         show(result)
-    for problem in filter(None, problems):
-        _warn(problem)
+    for message in filter(None, problems):
+        _warn(message)
     return result.exit_code or (ExitCode.BAD_INPUT if any(problems) else ExitCode.OPTIMAL)
 
 

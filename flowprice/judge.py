@@ -52,7 +52,7 @@ def judged_result(
     )
     # These are large and right by construction, so they go in without validation.
     figures = _figures(network, flows, verdict, prices)
-    return result.model_copy(update={"scenario": _embedded(scenario), **figures})
+    return result.model_copy(update={"scenario": embedded_scenario(scenario), **figures})
 
 
 def named_flows(network: Network, flows: Floats) -> dict[str, dict[str, float]]:
@@ -85,7 +85,7 @@ def _named(names: tuple[str, ...], values: Floats) -> dict[str, float]:
     return dict(compress(zip(names, values.tolist(), strict=True), np.isfinite(values).tolist()))
 
 
-def _embedded(scenario: Scenario) -> dict[str, Any] | None:
+def embedded_scenario(scenario: Scenario) -> dict[str, Any] | None:
     if np.count_nonzero(scenario.network.demand.reachable) > MAX_EMBEDDED_ROUTES:
         return None
     try:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.sparse import coo_array, eye_array, hstack, vstack
+from scipy.sparse import coo_array
 
 from flowprice_solver.arrays import Floats, ratio
 from flowprice_solver.network import Network
@@ -18,20 +18,22 @@ def max_headroom_split(network: Network) -> Floats | None:
     if not rows.size:
         return flows
     # The unknowns are each route's share of its rate, then the headroom, in a unit near 1.
-    route_capacity = demand.routes.capacity[rows, columns]
-    limited = np.isfinite(route_capacity)
-    capacity = np.concatenate([route_capacity[limited], network.nodes.capacity])
-    rates, routes = demand.rates[rows], np.arange(rows.size)
-    by_source = coo_array((np.ones(rows.size), (rows, routes))).tocsr()[np.unique(rows)]
-    by_node = coo_array((rates, (columns, routes)), shape=(flows.shape[1], rows.size))
-    usage = vstack([eye_array(rows.size).multiply(rates).tocsr()[limited], by_node])
-    limits = hstack([usage, np.full((capacity.size, 1), capacity.min())])
-    answer = linprog(
-        np.append(np.zeros(rows.size), -1.0),
-        A_ub=limits.multiply(1 / capacity[:, None]),
-        b_ub=np.ones(capacity.size),
-        A_eq=hstack([by_source, np.zeros((by_source.shape[0], 1))]),
-        b_eq=np.ones(by_source.shape[0]),
+    count, rates = rows.size, demand.rates[rows]
+    routes, route_capacity = np.arange(count), demand.routes.capacity[rows, columns]
+    limited = np.flatnonzero(np.isfinite(route_capacity))
+    capacity = np.concatenate([network.nodes.capacity, route_capacity[limited]])
+    limits = np.arange(capacity.size)
+    # A row for each node, then for each route with a capacity: load + headroom <= capacity.
+    limit = np.concatenate([columns, limits[len(network.node_names) :], limits])
+    unknown = np.concatenate([routes, limited, np.full(limits.size, count)])
+    usage = np.concatenate([rates, rates[limited], np.full(limits.size, capacity.min())])
+    senders, sender = np.unique(rows, return_inverse=True)
+    answer = linprog(  # type: ignore[call-overload]  # The stubs know no sparse constraints.
+        np.append(np.zeros(count), -1.0),
+        A_ub=coo_array((usage / capacity[limit], (limit, unknown))),
+        b_ub=np.ones(limits.size),
+        A_eq=coo_array((np.ones(count), (sender, routes)), shape=(senders.size, count + 1)),
+        b_eq=np.ones(senders.size),
         options=_TOLERANCES,
     )
     if answer.x is None:

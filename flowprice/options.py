@@ -1,0 +1,53 @@
+"""Options that several commands share, checked without loading anything heavy."""
+
+import argparse
+import os
+
+from flowprice.errors import InputError
+from flowprice_broker.address import BrokerAddress, parse_broker_url
+from flowprice_protocol.units import parse_duration
+
+BROKER_VARIABLE = "FLOWPRICE_BROKER"
+DEFAULT_CLUSTER = "default"
+_MAX_CLUSTER_NAME = 200
+
+
+def add_cluster_arguments(parser: argparse.ArgumentParser, without_broker: str) -> None:
+    parser.add_argument(
+        "--broker",
+        metavar="URL",
+        default=os.environ.get(BROKER_VARIABLE) or None,
+        help=f"mqtt[s]://[user[:password]@]host[:port] (default: ${BROKER_VARIABLE}, "
+        f"or else {without_broker})",
+    )
+    parser.add_argument(
+        "--cluster",
+        metavar="NAME",
+        type=cluster_name,
+        default=DEFAULT_CLUSTER,
+        help=f"keeps clusters on one broker apart (default: {DEFAULT_CLUSTER})",
+    )
+
+
+def broker_address(url: str) -> BrokerAddress:
+    try:
+        return parse_broker_url(url)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def cluster_name(name: str) -> str:
+    if not 0 < len(name) <= _MAX_CLUSTER_NAME or not name.isprintable():
+        raise InputError(f"cluster: a name has 1 to {_MAX_CLUSTER_NAME} printable characters")
+    return name
+
+
+def seconds(text: str) -> float:
+    """A positive duration, as an argparse type."""
+    try:
+        duration = parse_duration(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    if not 0 < duration <= 1e7:
+        raise argparse.ArgumentTypeError(f"must be above 0 and at most 1e7 s, not {text}")
+    return duration

@@ -1,0 +1,1 @@
+"""Running a scenario as a cluster of agents: launching them, watching them and judging the end."""

@@ -1,0 +1,101 @@
+"""What the verifier keeps of a run: the last split, the history, the events and the trace."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from flowprice.result import Event, Snapshot
+from flowprice.running.trace import Trace
+from flowprice.scenario import Scenario
+from flowprice_protocol.rounds import Commit
+from flowprice_solver.arrays import Floats
+from flowprice_solver.certificate import relative_gap
+
+_MAX_HISTORY = 1000
+_MAX_SOURCES_IN_HISTORY = 256
+_PLACED = 1e-9
+
+Progress = Callable[[Snapshot | Event], None]
+
+
+class Committed(NamedTuple):
+    commit: Commit
+    flows: Floats
+    snapshot: Snapshot
+
+
+class Recorder:
+    """A run that starts over repeats its rounds, and each is recorded only once."""
+
+    def __init__(
+        self, scenario: Scenario, trace: Trace | None = None, progress: Progress | None = None
+    ) -> None:
+        self.last: Committed | None = None
+        self.events: list[Event] = []
+        self.fastest_round = math.inf
+        self._network = scenario.network
+        self._trace, self._progress = trace, progress
+        self._origin: float | None = None
+        self._history: list[Snapshot] = []
+        self._stride = 1
+
+    @property
+    def history(self) -> list[Snapshot]:
+        if self.last is None or self._history[-1] is self.last.snapshot:
+            return self._history
+        return [*self._history, self.last.snapshot]
+
+    def began(self, now: float) -> None:
+        if self._origin is None:
+            self._origin = now
+
+    def happened(self, action: str, target: str, now: float) -> None:
+        number = self.last.commit.round + 1 if self.last else 0
+        event = Event(time=self._elapsed(now), round=number, action=action, target=target)
+        self.events.append(event)
+        if self._progress:
+            self._progress(event)
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None:
+        before = self.last
+        if before and commit.round <= before.commit.round and commit.verdict == "continue":
+            return
+        snapshot = self._snapshot(commit, flows, now)
+        self.last = Committed(commit, flows, snapshot)
+        if before:
+            self.fastest_round = min(self.fastest_round, snapshot.time - before.snapshot.time)
+        if commit.round % self._stride == 0:
+            self._history.append(snapshot)
+        if len(self._history) > _MAX_HISTORY:
+            self._history, self._stride = self._history[::2], 2 * self._stride
+        if self._trace:
+            self._trace.write(snapshot, flows, commit.prices, self.events)
+        if self._progress:
+            self._progress(snapshot)
+
+    def _elapsed(self, now: float) -> float:
+        return 0.0 if self._origin is None else now - self._origin
+
+    def _snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
+        network = self._network
+        rates, objective, gap, delays = network.demand.rates, None, commit.gap, None
+        if network.within_capacity(flows):
+            objective = network.objective(flows)
+            placed = (np.abs(flows.sum(axis=1) - rates) <= _PLACED * rates).all()
+            if gap is None and placed and commit.round:
+                gap = relative_gap(objective, commit.lower_bound)
+            if rates.size <= _MAX_SOURCES_IN_HISTORY:
+                by_source = network.source_delays(flows).tolist()
+                delays = dict(zip(network.source_names, by_source, strict=True))
+        utilization = network.utilization(flows).tolist()
+        return Snapshot(
+            round=commit.round,
+            time=self._elapsed(now),
+            objective=objective,
+            gap=gap,
+            step=commit.step,
+            utilization=dict(zip(network.node_names, utilization, strict=True)),
+            delays=delays,
+        )
