@@ -1,0 +1,1 @@
+"""The paper's stochastic count experiment: routing steered by sampled arrivals."""
