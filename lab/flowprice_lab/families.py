@@ -80,8 +80,8 @@ def _with_routes(network: Network, routes: Queues, reachable: Mask | None = None
 
 def _wide(network: Network, random: Generator) -> Network:
     sources, nodes = network.demand.reachable.shape
-    by_source: Floats = 10 ** random.uniform(-2, 1, sources)
-    by_node: Floats = 10 ** random.uniform(-1, 1, nodes)
+    by_source = np.power(10, random.uniform(-2, 1, sources))
+    by_node = np.power(10, random.uniform(-1, 1, nodes))
     by_source *= (network.nodes.capacity @ by_node) / (network.demand.rates @ by_source)
     by_route = by_source[:, None] * 10 ** random.uniform(0, 2, (sources, nodes))
     routes = Queues(network.demand.routes.capacity * by_route)
