@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from flowprice_protocol import control, rounds
+from flowprice_protocol import control, live, rounds, windows
 from flowprice_protocol.base import Message
-from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, VERIFIER, WORKER
+from flowprice_protocol.names import COORDINATOR, NODE, OPERATOR, SOURCE, VERIFIER, VIEWER, WORKER
 
 
 class Route(NamedTuple):
@@ -16,6 +16,7 @@ class Route(NamedTuple):
 _SOURCES = (SOURCE, WORKER)
 _PLAYERS = (*_SOURCES, NODE)
 _MEMBERS = (*_PLAYERS, VERIFIER)
+_RESIDENTS = (*_PLAYERS, COORDINATOR)
 
 ROUTES = (
     Route(control.Hello, _MEMBERS, (COORDINATOR,)),
@@ -29,6 +30,8 @@ ROUTES = (
     Route(rounds.Target, (COORDINATOR,), _PLAYERS),
     Route(rounds.Direction, _SOURCES, (NODE, COORDINATOR)),
     Route(rounds.Bound, (NODE,), (COORDINATOR,)),
+    Route(windows.Traffic, _SOURCES, (NODE,)),
+    Route(windows.Quote, (NODE,), (*_SOURCES, COORDINATOR)),
     Route(rounds.Commit, (COORDINATOR,), _MEMBERS),
     Route(control.Probe, (COORDINATOR,), _MEMBERS),
     Route(control.Status, _SOURCES, (NODE, COORDINATOR)),
@@ -36,6 +39,14 @@ ROUTES = (
     Route(control.Stop, (COORDINATOR,), _MEMBERS),
     Route(control.Goodbye, _MEMBERS, (COORDINATOR,)),
     Route(control.Goodbye, (COORDINATOR,), (VERIFIER,)),
+    Route(live.Pulse, _RESIDENTS, (VERIFIER,)),
+    Route(live.Call, (VERIFIER,), _RESIDENTS),
+    Route(live.Account, _RESIDENTS, (VERIFIER,)),
+    Route(live.Assignment, (VERIFIER,), _RESIDENTS),
+    Route(live.Move, (VERIFIER,), _SOURCES),
+    Route(live.Query, (VIEWER,), (VERIFIER,)),
+    Route(live.Change, (OPERATOR,), (VERIFIER,)),
+    Route(live.Answer, (VERIFIER,), (OPERATOR, VIEWER)),
     # A claim goes only to its own topic, where a second process with that name listens.
     Route(control.Claim, (*_MEMBERS, COORDINATOR), ()),
 )
