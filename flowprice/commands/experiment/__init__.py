@@ -1,7 +1,9 @@
 """``flowprice experiment``: one module for each experiment."""
 
 COMMANDS = {
+    "windowed": "steer by sampled counts in five-second windows, as in the paper",
     "queues": "compare the optimal split with the usual policies, job by job",
     "proxies": "measure latency through real proxies under our weights and others",
     "sweep": "time runs over a grid of latency, loss, load, method and seed",
+    "fuzz": "hunt for protocol bugs with random scenarios and faults on virtual time",
 }

@@ -2,26 +2,28 @@
 
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
-FORMAT = 1
+from flowprice_protocol.units import Count, Duration, Number
+
+MAX_WINDOWS = 100_000
 
 Fractions = dict[str, dict[str, float]]
 
 
 class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Constants(Record):
-    """``window`` is in seconds. Means leave out the first ``warm_up`` of the ``windows``."""
+    """Means leave out the warm-up."""
 
-    window: float
-    windows: int
-    warm_up: int
-    smoothing: float
-    eta: float
-    gamma: float
+    window: Duration = Field(5.0, ge=1e-9, description="Seconds in a window.")
+    windows: Count = Field(60, ge=1, le=MAX_WINDOWS, description="Windows, with the warm-up.")
+    warm_up: Count = Field(4, description="Windows before the splits first move.")
+    smoothing: Number = Field(0.25, gt=0, le=1, description="The newest window's EWMA weight.")
+    eta: Number = Field(0.25, gt=0, le=1, description="Step toward the best response.")
+    gamma: Number = Field(0.5, gt=0, le=1, description="Step toward the marginal cost.")
 
 
 class Reference(Record):
@@ -59,12 +61,19 @@ class Estimate(Record):
 
 
 class Summary(Record):
-    """Each seed's means after the warm-up, over ``seeds`` consecutive seeds."""
+    """Each seed's means after the warm-up, over ``seeds`` consecutive seeds.
+
+    The longest queues are in jobs, at the end of any window of any seed. ``churn`` is the share of
+    the traffic that changes its node from one window to the next, late in the run.
+    """
 
     seeds: int
     utilization: dict[str, Estimate]
     split: dict[str, dict[str, Estimate]]
     delay: dict[str, Estimate]
+    longest_route_queue: float = 0.0
+    longest_node_queue: float = 0.0
+    churn: float = 0.0
 
 
 class WindowedOutcome(Record):

@@ -1,0 +1,169 @@
+"""The windowed experiment from start to end: check, cast, run, and set beside the references."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from flowprice.errors import ExitCode, InputError
+from flowprice.faults import PlanSource, resolved
+from flowprice.reproduction import published
+from flowprice.result import Result
+from flowprice.running.api import run
+from flowprice.running.casting import NoStartError, cast_for
+from flowprice.running.launch import Launch, Transport
+from flowprice.scenario import Scenario
+from flowprice.settings import with_settings
+from flowprice.solving import solve
+from flowprice_broker.address import BrokerAddress
+from flowprice_lab.rehearsal import Ending
+from flowprice_lab.windowed.counts import MAX_JOBS_PER_WINDOW
+from flowprice_lab.windowed.outcome import Constants, Reference, Summary, WindowedOutcome
+from flowprice_lab.windowed.roles import windowed_cast
+from flowprice_lab.windowed.tally import Tally, reference
+from flowprice_solver.network import Network
+
+DEFAULT_SEEDS = 30
+MAX_SEEDS = 1000
+MAX_SEED = 2**63
+# Seeds times sources times nodes: all seeds' readings must fit in one message.
+MAX_CELLS = 500_000
+MAX_SERIES_VALUES = 5_000_000
+# Of the traffic, the share whose best response is elsewhere; noise alone stays far below this.
+_UNSETTLED = 0.1
+_FAULT_COUNTS = {"dropped": "dropped", "duplicated": "duplicated", "resent": "resent"}
+_FAULT_COUNTS |= {"kill": "kills", "pause": "pauses", "partition": "partitions"}
+_FAULT_COUNTS |= {"restart": "restarts", "runs_restarted": "runs_restarted"}
+
+
+class ExperimentError(Exception):
+    """The input was fine, and yet there is no outcome."""
+
+    def __init__(self, message: str, exit_code: ExitCode) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
+
+
+class Carrier(NamedTuple):
+    """Where the agents run, and what befalls them."""
+
+    transport: Transport = "sim"
+    broker: BrokerAddress | None = None
+    faults: PlanSource = None
+    workers: int | None = None
+
+
+def run_windowed(
+    scenario: Scenario,
+    constants: Constants,
+    *,
+    seed: int = 0,
+    seeds: int | None = None,
+    carrier: Carrier = Carrier(),  # noqa: B008 (it is immutable)
+    distributed: Result | None = None,
+    on_window: Callable[[int], None] = lambda window: None,
+) -> WindowedOutcome:
+    """The demand must fit. ``distributed`` is Algorithm 1's result, if it is already at hand."""
+    network = scenario.network
+    _check_size(network, constants)
+    chosen = _seed_range(network, seed, seeds)
+    scenario = with_settings(scenario, method="algorithm1")
+    try:
+        troupe = windowed_cast(cast_for(scenario, carrier.workers), constants, chosen)
+    except NoStartError:
+        message = "the windows cannot start: no split was found strictly within every capacity"
+        raise ExperimentError(message, ExitCode.NOT_OPTIMAL) from None
+    plan = resolved(carrier.faults, troupe, own_broker=carrier.broker is None)
+    launch = Launch(carrier.transport, carrier.broker, plan)
+
+    tally = Tally(network, troupe.roster, constants, chosen, on_window)
+    ending = launch.carry(troupe, scenario.settings, tally)
+    if ending.failure:
+        raise ExperimentError(f"The cluster failed: {ending.failure}.", ExitCode.CLUSTER_FAILURE)
+
+    central, summary = solve(scenario), tally.summary()
+    if distributed is None:
+        steps = with_settings(scenario, eta=constants.eta, gamma=constants.gamma, pace=0)
+        distributed = run(steps, transport="sim", workers=carrier.workers)
+    is_papers = published.is_papers_instance(network)
+    return WindowedOutcome(
+        scenario=scenario.name,
+        transport=carrier.transport,
+        constants=constants,
+        first=tally.first_seed(),
+        central=_reference(network, central),
+        distributed=_reference(network, distributed) if distributed.status == "optimal" else None,
+        summary=summary,
+        paper=published.WINDOWED_UTILIZATION if is_papers else None,
+        faults=_faults(ending) if not plan.is_calm or ending.counts["restart"] else None,
+        notes=_notes(constants, summary, central, distributed),
+    )
+
+
+def _check_size(network: Network, constants: Constants) -> None:
+    if constants.warm_up >= constants.windows:
+        raise InputError(
+            f"windows: {constants.windows} leaves nothing to measure after a warm-up of "
+            f"{constants.warm_up}"
+        )
+    if (jobs := network.demand.rates.sum() * constants.window) > MAX_JOBS_PER_WINDOW:
+        raise InputError(
+            f"window: {constants.window:g} s would hold {jobs:.3g} jobs, and the most is "
+            f"{MAX_JOBS_PER_WINDOW:g}; use a shorter one"
+        )
+    most = MAX_SERIES_VALUES // sum(network.demand.reachable.shape)
+    if constants.windows > most:
+        raise InputError(f"windows: at most {most:,} for a scenario of this size")
+
+
+def _seed_range(network: Network, first: int, count: int | None) -> range:
+    cells = network.demand.reachable.size
+    most = min(MAX_SEEDS, MAX_CELLS // cells)
+    if most == 0:
+        raise InputError(
+            f"the windowed experiment takes at most {MAX_CELLS:,} pairs of a source and a node, "
+            f"and this scenario has {cells:,}"
+        )
+    if count is None:
+        count = min(DEFAULT_SEEDS, most)
+    if not 1 <= count <= most:
+        scope = "" if most == MAX_SEEDS else " for a scenario of this size"
+        raise InputError(f"seeds: must be from 1 to {most:,}{scope}, not {count}")
+    if not 0 <= first <= MAX_SEED:
+        raise InputError(f"seed: must be from 0 to 2**63, not {first}")
+    return range(first, first + count)
+
+
+def _reference(network: Network, result: Result) -> Reference:
+    flows = [
+        [result.flows[source].get(node, 0.0) for node in network.node_names]
+        for source in network.source_names
+    ]
+    return reference(network, np.array(flows))
+
+
+def _faults(ending: Ending) -> dict[str, int]:
+    counts = Counter({shown: ending.counts[name] for name, shown in _FAULT_COUNTS.items()})
+    counts["events_not_reached"] = ending.unreached_events
+    return dict(+counts)
+
+
+def _notes(
+    constants: Constants, summary: Summary, central: Result, distributed: Result
+) -> list[str]:
+    notes = []
+    if summary.churn > _UNSETTLED * constants.eta:
+        notes.append(
+            f"The splits do not settle: late in the run, {summary.churn:.1%} of the traffic still "
+            "changes its node in each window, so the means may be far from any one window. A "
+            "smaller --eta with more --windows damps this."
+        )
+    if distributed.status != "optimal":
+        notes.append(
+            f"Even without noise, Algorithm 1 does not converge here with eta {constants.eta:g} "
+            f"and gamma {constants.gamma:g}, so the central optimum is the only reference."
+        )
+    if central.status != "optimal":
+        notes.append("The central solver did not prove its split optimal; it is the best it found.")
+    return notes
