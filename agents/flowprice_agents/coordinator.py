@@ -101,8 +101,8 @@ class Coordinator(Machine):
         self._runs += 1
         self._tickets: dict[str, str] = {}
         self._last_status: dict[str, tuple[int, str, int]] = {}
-        self._start_resent: float | None = None
-        self._last_probe: Probe | None = None
+        self._start_sent = -math.inf
+        self._first_probe: Probe | None = None
         self._prober = Prober(self._members, self._blueprint.settings.deadline)
         self.barrier = None
         self.outcome = None
@@ -121,9 +121,10 @@ class Coordinator(Machine):
             return [self._probe(now)] if self.outcome else []
         if self.outcome or hello.ticket != self.barrier.start.tickets[hello.sender]:
             return self._start_over(now)
-        if hello.echo == self._start_resent:
+        # One copy serves all who answer one probe, and an older hello crossed the start.
+        if hello.echo is None or hello.echo <= self._start_sent:
             return []
-        self._start_resent = hello.echo
+        self._start_sent = min(hello.echo, now)
         self.counts["resent"] += 1
         return [self.barrier.start]
 
@@ -142,6 +143,7 @@ class Coordinator(Machine):
             settings=blueprint.settings,
             tickets={member: self._tickets[member] for member in self._members},
         )
+        self._start_sent = now
         self.barrier = Barrier(blueprint.role, Checkpoint(start, None, (), {}), self.counts, now)
         return [start, *self._advance(self.barrier, now)]
 
@@ -151,15 +153,20 @@ class Coordinator(Machine):
             return [*barrier.resend(status, status.echo), self._stop(self.outcome.failure)]
         if status.trouble:
             return [self._stop(f"{status.sender} failed in round {status.round}: {status.trouble}")]
-        probe = self._last_probe
-        fell_behind = probe and status.echo == probe.clock and status.round < probe.round - 1
-        if fell_behind:
+        if self._is_out_of_step(status):
             return self._start_over(now)
         position = (status.round, status.awaiting, len(status.missing))
         if status.echo is None or self._last_status.get(status.sender) != position:
             self._last_status[status.sender] = position
             self._prober.stir(now)
         return barrier.resend(status, status.echo)
+
+    def _is_out_of_step(self, status: Status) -> bool:
+        """Whether that member, or the coordinator itself, came back with a state too old."""
+        probe = self._first_probe
+        if probe and status.echo is not None and status.echo >= probe.clock:
+            return not probe.round - 1 <= status.round <= self._round
+        return status.round > self._round
 
     def _hear(self, answer: Hello | Status, now: float) -> None:
         self._left.discard(answer.sender)
@@ -213,7 +220,7 @@ class Coordinator(Machine):
         return f"in round {self._round}, phase {self._phase or 'commit'}"
 
     def _probe(self, now: float) -> Probe:
-        self._last_probe = Probe(
+        probe = Probe(
             run=self._run,
             round=self._round,
             sender=COORDINATOR,
@@ -221,7 +228,9 @@ class Coordinator(Machine):
             missing=self._missing,
             clock=now,
         )
-        return self._last_probe
+        if self._first_probe is None or self._first_probe.round != probe.round:
+            self._first_probe = probe
+        return probe
 
     def _stop(self, failure: str | None) -> Stop:
         self.outcome = Outcome(failure)

@@ -43,7 +43,8 @@ class Member(Machine):
         self._blueprint = blueprint
         self._nonce = nonce
         self._runs_joined = 0
-        self._invited_to = ""
+        self._invited_to: str | None = None
+        self._last_words: str | None = None
         self._silence = 0.0
         self._phase = ""
         self._coordinator_left = False
@@ -90,7 +91,8 @@ class Member(Machine):
         if self._silence > self._deadline and self.outcome is None:
             verb = "said goodbye and was" if self._coordinator_left else "stayed"
             failure = f"coordinator {verb} silent for {self._deadline:g} s {self.position}"
-            self.outcome = Outcome(None if self.barrier and self.barrier.finished else failure)
+            finished = self.barrier and self.barrier.finished
+            self.outcome = Outcome(None if finished else self._last_words or failure)
         return []
 
     def _receive_outside_run(self, message: Message, now: float) -> list[Message]:
@@ -108,9 +110,12 @@ class Member(Machine):
             self._schedule_check(now)
             return self._advance(self.barrier, now)
         if isinstance(message, Stop) and message.run == self._invited_to and message.failure:
-            self.outcome = Outcome(message.failure)
-        else:
-            self.counts["foreign" if self.barrier else "early"] += 1
+            # This may be an old run's, so it ends our own only if that stays silent.
+            self._last_words = message.failure
+            if self.barrier is None:
+                self.outcome = Outcome(message.failure)
+                return []
+        self.counts["foreign" if self.barrier else "early"] += 1
         return []
 
     def _advance(self, barrier: Barrier, now: float) -> list[Message]:
@@ -122,7 +127,7 @@ class Member(Machine):
         return outgoing
 
     def _hear_coordinator(self, message: Message) -> None:
-        self._silence, self._coordinator_left = 0.0, False
+        self._silence, self._coordinator_left, self._last_words = 0.0, False, None
         self._phase = message.awaiting if isinstance(message, Probe) else ""
 
     @property

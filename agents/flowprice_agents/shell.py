@@ -175,7 +175,7 @@ class Shell:
     def _publish(self, message: Message) -> None:
         self.machine.counts["messages"] += 1
         if not self.cut_off:
-            self._connection.publish(self._topics.of(message.kind, message.sender), message.payload)
+            self._connection.publish(self._topics.of_message(message), message.payload)
 
     def _on_state(self, connected: bool) -> None:
         self.connected = connected
@@ -193,9 +193,9 @@ class Shell:
         self._awake = True
         self.handle(self.machine.connected)
 
-    def _announce(self) -> None:
-        topic = self._topics.of(Claim.kind, self.machine.name)
-        self._connection.publish(topic, self._claim.payload)
+    def _announce(self, rival: str | None = None) -> None:
+        claim = Claim(**self._claim.model_dump() | {"rival": rival})
+        self._connection.publish(self._topics.of(Claim.kind, claim.sender), claim.payload)
 
     def _on_message(self, topic: str, payload: bytes) -> None:
         try:
@@ -219,7 +219,10 @@ class Shell:
 
     def _on_claim(self, claim: Claim) -> None:
         own = self._claim
-        if (claim.since, claim.instance) > (own.since, own.instance):
-            self._announce()
-        elif claim.instance != own.instance:
+        if claim.instance == own.instance:
+            return
+        is_older = (claim.since, claim.instance) < (own.since, own.instance)
+        if is_older and claim.rival == own.instance:
             self.end(TwinError(f"{own.sender} is already running in this cluster"))
+        else:
+            self._announce(rival=claim.instance)

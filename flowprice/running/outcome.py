@@ -61,7 +61,7 @@ def _faults(ending: Ending, recorder: Recorder) -> dict[str, int | float]:
     faults |= {name: counts[name] for name in optional if counts[name]}
     if (last := recorder.last) and last.commit.round:
         unhindered = (last.commit.round + 1) * recorder.fastest_round
-        faults["seconds_lost"] = max(0.0, last.snapshot.time - unhindered)
+        faults["seconds_lost"] = round(max(0.0, last.snapshot.time - unhindered), 6)
     return faults
 
 

@@ -86,3 +86,6 @@ class Claim(Message):
 
     instance: Token
     since: float = Field(description="When the process started, in seconds since 1970.")
+    rival: Token | None = Field(
+        None, description="The instance that this answers. A replayed claim thus ends no one."
+    )
