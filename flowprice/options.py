@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 
 from flowprice.errors import InputError
 from flowprice_broker.address import BrokerAddress, parse_broker_url
@@ -40,6 +41,16 @@ def cluster_name(name: str) -> str:
     if not 0 < len(name) <= _MAX_CLUSTER_NAME or not name.isprintable():
         raise InputError(f"cluster: a name has 1 to {_MAX_CLUSTER_NAME} printable characters")
     return name
+
+
+def interrupt_on_termination() -> None:
+    """Make SIGTERM act as Ctrl-C does, even in a shell's background job, which ignores Ctrl-C."""
+
+    def interrupt(*_: object) -> None:
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, None)
+
+    signal.signal(signal.SIGTERM, interrupt)
 
 
 def seconds(text: str) -> float:

@@ -1,12 +1,11 @@
 """``flowprice run``: start the agents, converge, verify and exit."""
 
 import argparse
-import signal
 import sys
 
 from flowprice.display import add_output_arguments, check_outputs, finish
 from flowprice.faults import add_fault_arguments, plan_from
-from flowprice.options import broker_address
+from flowprice.options import broker_address, interrupt_on_termination
 from flowprice.running.api import run_scenario
 from flowprice.running.casting import MAX_SOURCE_PROCESSES
 from flowprice.running.launch import MAX_RESTARTS, TRANSPORTS, Launch
@@ -60,7 +59,7 @@ def execute(arguments: argparse.Namespace) -> int:
             )
         return Launch(arguments.transport, broker, plan, arguments.cluster, arguments.max_restarts)
 
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    interrupt_on_termination()
     line = ProgressLine()
     try:
         result, problem = run_scenario(

@@ -36,6 +36,7 @@ class Simulator:
     """The same calls in the same order give the same run.
 
     ``on_send`` sees each message as it is sent, and ``on_step`` each machine after an event.
+    Either may kill that agent, whose state is then stored and whose other messages never leave.
     """
 
     def __init__(
@@ -94,9 +95,9 @@ class Simulator:
         """Give an agent an event of the caller's own."""
         self._handle(self._hosts[name], event)
 
-    def wipe(self, name: str) -> None:
-        """Lose what a killed agent had stored."""
-        self._hosts[name].disk = None
+    def wipe(self, name: str, older: Memory | None = None) -> None:
+        """Lose what a killed agent had stored: all of it, or what came after ``older``."""
+        self._hosts[name].disk = older
 
     def inject(self, action: Action, target: str) -> None:
         if target == BROKER:
@@ -168,10 +169,12 @@ class Simulator:
         self._on_step(machine)
         machine.counts["messages"] += len(outgoing)
         for message in outgoing:
-            self._on_send(message)
+            if host.machine is not machine:
+                return
             if not host.cut_off:
                 self._route(message)
-        if machine.wake_at < host.timer:
+            self._on_send(message)
+        if host.machine is machine and machine.wake_at < host.timer:
             host.timer = machine.wake_at
             self._call_at(host.timer, partial(self._ring, host, host.timer))
 

@@ -4,7 +4,6 @@ import argparse
 import json
 import math
 import re
-import signal
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import closing
@@ -15,7 +14,7 @@ from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 from flowprice.batch import add_batch_arguments, answers, progress_bar
 from flowprice.display import check_outputs, printable
 from flowprice.errors import ExitCode, InputError
-from flowprice.options import broker_address
+from flowprice.options import broker_address, interrupt_on_termination
 from flowprice.output import write_atomically
 from flowprice.running.launch import TRANSPORTS, Launch
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
@@ -85,7 +84,7 @@ def execute(arguments: argparse.Namespace) -> int:
     # Real runs side by side would time each other.
     jobs = math.ceil(total / _RUNS_WORTH_A_PROCESS) if arguments.transport == "sim" else 1
 
-    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    interrupt_on_termination()
     rows: list[Row] = []
     code = ExitCode.OPTIMAL
     try:

@@ -62,6 +62,10 @@ class FaultDirector:
 
     def _strike(self, event: FaultEvent) -> None:
         self.unreached -= 1
+        self.strike(event)
+
+    def strike(self, event: FaultEvent) -> None:
+        """Carry out an event now, whether or not the plan has it."""
         for target in event.targets:
             self._overlaps[event.fault, target] += 1
             if self._overlaps[event.fault, target] == 1:

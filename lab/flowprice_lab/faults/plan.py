@@ -73,6 +73,7 @@ class FaultEvent(_Entry):
 
 
 class FaultPlan(_Entry):
+    format: Literal[1] = 1
     seed: Count = 0
     network: Annotated[
         list[NetworkRule], Field(max_length=MAX_RULES), BeforeValidator(_as_list)

@@ -4,27 +4,36 @@ import random
 from collections import Counter
 
 from flowprice_lab.faults.plan import FaultPlan
-from flowprice_protocol.names import VERIFIER
+from flowprice_protocol.names import BROKER, SOURCE, VERIFIER, WORKER, role_of
+
+# Anyone can publish under a new name, so further links share one stream.
+_MAX_STREAMS = 2048
 
 
 class Weather:
     """Every rule that matches applies: delays add up, and each has its own chance to lose.
 
     Each link has its own random stream, so one link's traffic does not shift another's luck. The
-    verifier only watches a run, and is spared unless ``spare`` says otherwise.
+    verifier only watches a run, and is spared unless ``spare`` says otherwise. With ``patterns``,
+    the plan's names are as a user wrote them, and may be ``source/*``, ``node/*`` or ``broker``.
     """
 
-    def __init__(self, plan: FaultPlan, *, spare: str | None = VERIFIER) -> None:
+    def __init__(
+        self, plan: FaultPlan, *, spare: str | None = VERIFIER, patterns: bool = False
+    ) -> None:
         self.counts: Counter[str] = Counter()
-        self._seed, self._spare = plan.seed, spare
+        self._seed, self._spare, self._patterns = plan.seed, spare, patterns
         self._rules = [(rule, frozenset(rule.agents)) for rule in plan.network]
         self._streams: dict[tuple[str, str], random.Random] = {}
 
     def delays(self, sender: str, receiver: str) -> list[float]:
         link = (sender, receiver)
-        rules = [rule for rule, agents in self._rules if not agents or not agents.isdisjoint(link)]
+        ends = (*link, *map(_pattern, link), BROKER) if self._patterns else link
+        rules = [rule for rule, agents in self._rules if not agents or not agents.isdisjoint(ends)]
         if not rules or self._spare in link:
             return [0.0]
+        if link not in self._streams and len(self._streams) >= _MAX_STREAMS:
+            link = ("", "")
         if link not in self._streams:
             self._streams[link] = random.Random(repr((self._seed, link)))
         stream = self._streams[link]
@@ -39,3 +48,8 @@ class Weather:
         self.counts["duplicated"] += copies - 1
         self.counts["delayed"] += any(delays)
         return delays
+
+
+def _pattern(agent: str) -> str:
+    role = role_of(agent)
+    return f"{SOURCE if role == WORKER else role}/*"

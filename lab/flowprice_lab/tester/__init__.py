@@ -1,0 +1,1 @@
+"""The simulation tester: random scenarios under random faults, checked at every step."""
