@@ -68,8 +68,8 @@ def plan_from(arguments: argparse.Namespace, cast: Cast, *, own_broker: bool) ->
     return validate({"seed": seed, "network": network, "events": events}, FaultPlan, "options")
 
 
-def resolved(source: PlanSource, cast: Cast, *, own_broker: bool) -> FaultPlan:
-    """The plan with each name replaced by the agents that it stands for."""
+def read_plan(source: PlanSource) -> tuple[Document, FaultPlan]:
+    """The plan with its names as written, and the document that can place a mistake in them."""
     document = Document("faults")
     content: object = source or {}
     if isinstance(source, str | os.PathLike):
@@ -77,7 +77,13 @@ def resolved(source: PlanSource, cast: Cast, *, own_broker: bool) -> FaultPlan:
         # Every key is optional, so a file of nothing but comments is a plan without faults.
         content = document.parse() if _CONTENT.search(document.text) else {}
     with document.naming_mistakes():
-        plan = checked(content, FaultPlan)
+        return document, checked(content, FaultPlan)
+
+
+def resolved(source: PlanSource, cast: Cast, *, own_broker: bool) -> FaultPlan:
+    """The plan with each name replaced by the agents that it stands for."""
+    document, plan = read_plan(source)
+    with document.naming_mistakes():
         names = _Names(cast, own_broker)
         network = [
             rule.model_copy(update={"agents": names.of_links(rule.agents, ("network", at))})

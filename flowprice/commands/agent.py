@@ -3,20 +3,23 @@
 import argparse
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from flowprice.display import add_output_arguments, check_outputs, finish
 from flowprice.documents import read_model
 from flowprice.documents.mistakes import unknown
 from flowprice.errors import ExitCode, InputError
-from flowprice.options import add_cluster_arguments, broker_address, seconds
+from flowprice.faults import read_plan
+from flowprice.live.address_file import find_broker
+from flowprice.options import add_cluster_arguments, add_measure_arguments, seconds
 from flowprice.parts import Part, parts_of
 from flowprice.running.standalone import AgentError, Post, attend, log
 from flowprice.scenario import Scenario, load
 from flowprice.settings import add_settings_arguments, settings_from, with_settings
-from flowprice_lab.faults.plan import FaultPlan
+from flowprice_agents.machine import Machine
 from flowprice_lab.faults.weather import Weather
-from flowprice_protocol.names import VERIFIER
+from flowprice_protocol.names import SOURCE, VERIFIER, role_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     given.add_argument("--scenario", help="a file or example to take the agent's numbers from")
     given.add_argument("--part", metavar="FILE", help="a file with only this agent's numbers")
     parser.add_argument("--workers", type=int, metavar="N", help="the cluster has N workers")
-    add_cluster_arguments(parser, "mqtt://localhost")
+    add_cluster_arguments(parser, "the one that your serve started, or localhost")
     parser.add_argument("--state", type=Path, metavar="FILE", help="keep durable state here")
     parser.add_argument(
         "--wait",
@@ -42,6 +45,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stay", action="store_true", help="wait for ever, and serve every run")
     parser.add_argument("--ready-file", type=Path, metavar="FILE", help="exists while connected")
     parser.add_argument("--faults", metavar="FILE", help="apply this plan's network rules")
+    live = parser.add_argument_group("joining a cluster that 'flowprice serve' keeps")
+    live.add_argument("--live", action="store_true", help="join it, and stay until told to end")
+    live.add_argument("--proxy", metavar="URL", help="a source steers this running proxy")
+    add_measure_arguments(live)
     add_settings_arguments(parser)
     add_output_arguments(parser)
     parser.add_argument("--trace", metavar="FILE", help="the verifier saves every round here")
@@ -52,6 +59,10 @@ def execute(arguments: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     name = "/".join(arguments.agent)
     post = _post(arguments)
+    if (arguments.proxy and not arguments.live) or (arguments.measure and not arguments.proxy):
+        raise InputError("--measure needs --proxy, and --proxy needs --live")
+    if name == VERIFIER and arguments.live:
+        raise InputError("the verifier of a live cluster is 'flowprice serve --no-agents'")
     if name == VERIFIER:
         return _verify(arguments, post)
     if arguments.json or arguments.output or arguments.csv or arguments.trace:
@@ -59,34 +70,54 @@ def execute(arguments: argparse.Namespace) -> int:
             "only the verifier has a result; --json, -o, --csv and --trace are its own"
         )
     part = _part(name, arguments)
+    post, stays = replace(post, fingerprint=part.fingerprint), arguments.stay or arguments.live
     try:
-        machine = attend(
-            part.blueprint(post.patience),
-            post,
-            fingerprint=part.fingerprint,
-            until=lambda machine: machine.outcome is not None and not arguments.stay,
-        )
-        failure = machine.outcome.failure if machine.outcome and not arguments.stay else None
+        if arguments.live:
+            machine = _reside(part, post, arguments)
+        else:
+            machine = attend(
+                part.blueprint(post.patience),
+                post,
+                until=lambda machine: machine.outcome is not None and not stays,
+            )
+        failure = machine.outcome.failure if machine.outcome and not stays else None
     except AgentError as error:
         failure = str(error)
     log(part.agent, failure or "done")
     return ExitCode.CLUSTER_FAILURE if failure else ExitCode.OPTIMAL
 
 
+def _reside(part: Part, post: Post, arguments: argparse.Namespace) -> Machine:
+    from flowprice.live.steering import Steering
+    from flowprice.proxies import open_proxy
+    from flowprice_agents.live.resident import ResidentBlueprint
+
+    steering = None
+    if arguments.proxy:
+        if role_of(part.agent) != SOURCE:
+            raise InputError(f"--proxy: only a source steers a proxy, and this is {part.agent}")
+        open_proxy(arguments.proxy, {})
+        steering = Steering(arguments.proxy, arguments.measure, arguments.interval)
+    blueprint = ResidentBlueprint(part.agent, part.profile, steers=steering is not None)
+    # The split that is in effect outlasts a change of the source's own numbers.
+    return attend(blueprint, replace(post, fingerprint=f"live {part.agent}"), beside=steering)
+
+
 def _post(arguments: argparse.Namespace) -> Post:
-    plan = read_model(arguments.faults, FaultPlan) if arguments.faults else None
+    _, plan = read_plan(arguments.faults)
     return Post(
-        address=broker_address(arguments.broker or "mqtt://localhost"),
+        address=find_broker(arguments.broker, arguments.cluster),
         cluster=arguments.cluster,
-        patience=None if arguments.stay else arguments.wait,
+        patience=None if arguments.stay or arguments.live else arguments.wait,
         state=arguments.state,
         ready_file=arguments.ready_file,
-        weather=Weather(plan) if plan and plan.network else None,
+        weather=Weather(plan, patterns=True) if plan.network else None,
     )
 
 
 def _scenario(arguments: argparse.Namespace) -> Scenario:
-    return with_settings(load(arguments.scenario), **settings_from(arguments))
+    changes = settings_from(arguments) | ({"method": "newton"} if arguments.live else {})
+    return with_settings(load(arguments.scenario), **changes)
 
 
 def _verify(arguments: argparse.Namespace, post: Post) -> int:

@@ -1,7 +1,5 @@
 """How a run is carried: the transport, the broker and the faults."""
 
-import asyncio
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Literal, get_args
 
@@ -59,11 +57,4 @@ class Launch:
             cluster=self.cluster,
             max_restarts=self.max_restarts,
         )
-        try:
-            asyncio.get_running_loop()
-        except RuntimeError:
-            pass
-        else:
-            with ThreadPoolExecutor(1) as thread:  # A notebook already runs a loop on this thread.
-                return thread.submit(loop.run, performance).result()
         return loop.run(performance)
