@@ -17,7 +17,11 @@ COMMANDS = {
     "verify": "judge a result file",
     "generate": "write a seeded scenario",
     "agent": "run one source, node, coordinator or verifier",
+    "serve": "keep a cluster running, and optimal as things change",
+    "status": "show a live cluster's current result",
+    "set": "change a rate or capacity in a live cluster, or drain a node",
     "experiment": "run an experiment",
+    "report": "draw results and experiments as a page, and figures for papers",
     "export": "write a source's weights for Envoy, HAProxy or nginx",
 }
 

@@ -1,0 +1,1 @@
+"""Drawing. Each chart is a function of its data and an ``Axes``."""

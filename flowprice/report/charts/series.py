@@ -1,0 +1,103 @@
+"""Many named lines in one chart, each labelled where it ends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from flowprice.report.charts import style
+from flowprice.report.wording import labels
+from flowprice_solver.arrays import Floats
+
+MAX_LINES = 12
+_MAX_POINTS = 400
+_MOST_MARKED = 30
+_LABEL_SPACING = 0.066
+
+
+@dataclass(frozen=True)
+class Series:
+    """``values`` has a row for each name and a column for each of ``steps``; NaN is a hole."""
+
+    steps: Floats
+    names: Sequence[str]
+    values: Floats
+
+    @property
+    def is_crowded(self) -> bool:
+        return len(self.names) > MAX_LINES
+
+
+def marked(steps: Floats) -> str:
+    return "o" if steps.size <= _MOST_MARKED else ""
+
+
+def draw_series(
+    axes: Axes, series: Series, factor: float, references: Sequence[Floats] = ()
+) -> None:
+    """``references`` are levels by name, dashed and then dotted. All are scaled by ``factor``."""
+    values = series.values * factor
+    ends = np.array(
+        [row[np.isfinite(row)][-1] if np.isfinite(row).any() else np.nan for row in values]
+    )
+    present = np.flatnonzero(np.isfinite(ends))
+    shown = present.tolist()
+    if series.is_crowded and shown:
+        _draw_spread(axes, series.steps, values[present])
+        shown = sorted({int(np.nanargmax(ends)), int(np.nanargmin(ends))})
+    colours = [style.colour(k + 1 if series.is_crowded else row) for k, row in enumerate(shown)]
+    for row, colour in zip(shown, colours, strict=True):
+        axes.plot(
+            series.steps, values[row], color=colour, marker=marked(series.steps), ms=2.8, lw=1.4
+        )
+        for levels, dashes in zip(references, (style.DASHED, (0, (1, 2))), strict=False):
+            if np.isfinite(levels[row]):
+                axes.axhline(levels[row] * factor, color=colour, linestyle=dashes, linewidth=0.9)
+    axes.margins(x=0.015)
+    if style.is_wide_ranging(values):
+        style.logarithmic(axes, "y")
+    else:
+        widen_if_flat(axes)
+    _label_ends(axes, labels(series.names[row] for row in shown), ends[shown], colours)
+
+
+def widen_if_flat(axes: Axes) -> None:
+    """Rounding noise is not to be magnified into a trend."""
+    low, high = axes.get_ylim()
+    if high - low < 1e-5 * abs(high):
+        axes.set_ylim(sorted((0.95 * low, 1.05 * high)))  # type: ignore[arg-type]
+
+
+def _draw_spread(axes: Axes, steps: Floats, values: Floats) -> None:
+    known = np.flatnonzero(np.isfinite(values).any(axis=0))
+    kept = known[np.unique(np.linspace(0, known.size - 1, _MAX_POINTS).round().astype(int))]
+    least, low, median, high, most = np.nanpercentile(values[:, kept], [0, 10, 50, 90, 100], axis=0)
+    axes.fill_between(steps[kept], least, most, color=style.BLUE, alpha=0.12, linewidth=0)
+    axes.fill_between(steps[kept], low, high, color=style.BLUE, alpha=0.22, linewidth=0)
+    (line,) = axes.plot(steps[kept], median, color=style.BLUE)
+    bands = {"middle 80%": 0.32, f"all {len(values):,}": 0.12}
+    patches = {name: Patch(color=style.BLUE, alpha=alpha, lw=0) for name, alpha in bands.items()}
+    style.legend(axes, {"median": line, **patches})
+
+
+def _label_ends(axes: Axes, names: Sequence[str], ends: Floats, colours: Sequence[str]) -> None:
+    axes.get_ylim()  # Settles the limits that the next line reads.
+    to_fraction = axes.transData + axes.transAxes.inverted()
+    heights = to_fraction.transform(np.column_stack([np.zeros_like(ends), ends]))[:, 1]
+    for name, end, place, colour in zip(names, heights, spaced(heights), colours, strict=True):
+        leader = axes.plot([1.005, 1.035, 1.05], [end, place, place], transform=axes.transAxes)[0]
+        leader.set(color=colour, linewidth=1.1, clip_on=False)
+        axes.text(1.06, place, name, transform=axes.transAxes, va="center", fontsize=8.5)
+
+
+def spaced(heights: Floats) -> Floats:
+    """Places from 0 to 1 near these heights and in their order, far enough apart for a label."""
+    order = np.argsort(heights, kind="stable")
+    offsets = _LABEL_SPACING * np.arange(heights.size)
+    slack = heights[order] - offsets
+    pushed_up, pushed_down = np.maximum.accumulate(slack), np.minimum.accumulate(slack[::-1])[::-1]
+    places = np.empty_like(heights)
+    places[order] = np.clip((pushed_up + pushed_down) / 2, 0, 1 - offsets.max(initial=0)) + offsets
+    return places

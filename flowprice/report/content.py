@@ -1,0 +1,57 @@
+"""What a report holds, before any of it is drawn. All text is plain, never markup."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_ROWS = 200
+CHART_HEIGHT = 2.9
+
+
+class Verdict(NamedTuple):
+    tone: Literal["good", "bad", "neutral"]
+    headline: str
+    detail: str = ""
+
+
+class Fact(NamedTuple):
+    label: str
+    value: str
+
+
+@dataclass(frozen=True)
+class Chart:
+    """``name`` is its file's, and ``height`` is in inches."""
+
+    name: str
+    title: str
+    caption: str
+    draw: Callable[["Axes"], None]
+    height: float = CHART_HEIGHT
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns hold figures, except for ``text_columns``."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+    text_columns: Sequence[int] = (0,)
+
+
+@dataclass(frozen=True)
+class Section:
+    """``name`` says where it came from, and ``subject`` what it is."""
+
+    name: str
+    subject: str
+    verdict: Verdict
+    facts: Sequence[Fact] = ()
+    charts: Sequence[Chart] = ()
+    tables: Sequence[Table] = ()
+    notes: Sequence[str] = ()

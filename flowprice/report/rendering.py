@@ -1,0 +1,49 @@
+"""From a chart to the bytes of a file, which depend on nothing but the chart."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+from matplotlib.figure import Figure
+
+from flowprice.report.charts.style import STYLE, WIDTH
+from flowprice.report.content import Chart
+from flowprice.report.fonts import fit_fonts
+from flowprice.report.svg import tidied
+
+_UNDATED: dict[str, dict[str, Any]] = {
+    "svg": {"Date": None},
+    "png": {"Software": None},
+    "pdf": {"CreationDate": None, "Creator": None, "Producer": None},
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Our style in place of the user's, who gets theirs back afterwards."""
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # An SVG holds text, for which its viewer finds the glyphs; ``fit_fonts`` sees to the rest.
+        warnings.filterwarnings("ignore", message="Glyph .* missing from")
+        yield
+
+
+def drawn(chart: Chart) -> Figure:
+    figure = Figure(figsize=(WIDTH, chart.height), layout="constrained")
+    chart.draw(figure.add_subplot())
+    return figure
+
+
+def saved(figure: Figure, format: str, description: str) -> bytes:
+    if format != "svg":
+        fit_fonts(figure)
+    stream = io.BytesIO()
+    figure.savefig(stream, format=format, dpi=300, metadata=_UNDATED[format])
+    return tidied(stream.getvalue(), description) if format == "svg" else stream.getvalue()
+
+
+def render(chart: Chart, format: str) -> bytes:
+    with styled():
+        return saved(drawn(chart), format, chart.title)

@@ -1,0 +1,91 @@
+"""A result or a trace: the verdict and the headline figures."""
+
+from collections.abc import Iterator
+
+from flowprice.report.content import Fact, Section, Verdict
+from flowprice.report.evidence import Evidence, is_central, node_names
+from flowprice.report.sections.run_charts import charts
+from flowprice.report.sections.run_tables import tables
+from flowprice.report.wording import counted, duration, number, percent
+from flowprice.result import Result
+
+_HEADLINES = {"not_converged": "Not optimal", "infeasible": "Infeasible", "failed": "Failed"}
+
+
+def section(evidence: Evidence) -> Section:
+    result = evidence.result
+    return Section(
+        "trace" if evidence.is_trace else "result",
+        _subject(evidence),
+        _trace_verdict(result) if evidence.is_trace else _verdict(result),
+        list(_facts(result)),
+        list(charts(evidence)),
+        [table for table in tables(evidence) if table.rows],
+        evidence.notes,
+    )
+
+
+def _subject(evidence: Evidence) -> str:
+    result = evidence.result
+    if evidence.is_trace:
+        parts = ["Trace"]
+    elif result.live is not None:
+        parts = ["Live cluster"]
+    elif not result.flows or result.method == "verify":
+        parts = ["Result"]
+    else:
+        parts = ["Central solution" if is_central(result) else "Run"]
+    if result.method:
+        parts.append(result.method + (f" over {result.transport}" if result.transport else ""))
+    if result.flows:
+        nodes = counted(len(node_names(result)), "node")
+        parts.append(f"{counted(len(result.flows), 'source')}, {nodes}")
+    return " · ".join(parts)
+
+
+def _verdict(result: Result) -> Verdict:
+    if result.status != "optimal":
+        return Verdict("bad", _HEADLINES[result.status], result.message or "")
+    checks = result.verification.checks
+    if failures := result.verification.failures:
+        return Verdict("bad", "Not verified", f"It is marked optimal, but {failures[0].detail}.")
+    if not (result.verification.passed and checks):
+        return Verdict("neutral", "Not verified", "It is marked optimal, but records no checks.")
+    detail = f"All {len(checks)} checks passed. {result.message or ''}"
+    return Verdict("good", "Optimal and verified", detail.rstrip())
+
+
+def _trace_verdict(result: Result) -> Verdict:
+    ending = f"The trace ends at round {result.rounds:,}"
+    if not result.verification.checks:
+        return Verdict("neutral", "Not verified", f"{ending}, and has no scenario to judge it by.")
+    if result.status == "optimal":
+        passed = f"all {len(result.verification.checks)} checks"
+        return Verdict("good", "Optimal and verified", f"{ending}, whose split passes {passed}.")
+    return Verdict("bad", "Not optimal", f"{ending}. {result.message}")
+
+
+def _facts(result: Result) -> Iterator[Fact]:
+    rate = sum(sum(routes.values()) for routes in result.flows.values())
+    if result.objective is not None:
+        if rate > 0:
+            yield Fact("Mean delay", duration(result.objective / rate))
+        yield Fact("Objective", number(result.objective, 7))
+    if result.gap is not None:
+        yield Fact("Duality gap", f"{result.gap:.2g}")
+    if result.utilization:
+        yield Fact("Busiest node", percent(max(result.utilization.values())))
+    if result.rounds:
+        yield Fact("Rounds", f"{result.rounds:,}")
+    if result.seconds:
+        yield Fact(
+            "Virtual time" if result.transport == "sim" else "Time", duration(result.seconds)
+        )
+    if result.messages:
+        yield Fact("Messages", f"{result.messages:,}")
+    if result.max_scale is not None:
+        yield Fact("Rates fit if scaled below", number(result.max_scale, 6))
+    if cut := result.bottleneck:
+        yield Fact("Demand on the bottleneck", f"{number(cut.demand)} jobs/s")
+        yield Fact("Its capacity", f"{number(cut.capacity)} jobs/s")
+        yield Fact("Excess", f"{number(cut.excess)} jobs/s")

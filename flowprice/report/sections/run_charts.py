@@ -1,0 +1,124 @@
+"""The charts that a result or a trace has the data for."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from flowprice.report.charts import flows, rounds, timeline, wardrop
+from flowprice.report.charts.series import Series
+from flowprice.report.content import Chart
+from flowprice.report.evidence import Evidence, is_central, matrix, node_names
+from flowprice.result import Result, Snapshot
+from flowprice_solver.arrays import Floats
+
+SPREAD = " The highest and the lowest at the end are named."
+
+
+def charts(evidence: Evidence) -> Iterator[Chart]:
+    result = evidence.result
+    history = result.history or []
+    if cut := result.bottleneck:
+        caption = "What must cross the tightest cut, and what can. The excess is hatched."
+        draw = partial(flows.draw_bottleneck, cut.demand, cut.capacity)
+        yield Chart("bottleneck", "The bottleneck", caption, draw, 1.5)
+    yield from _flows(result)
+    if len(history) > 1:
+        yield from _progress(history, evidence.central)
+        yield from _series(history)
+    if not any(snapshot.delays for snapshot in history[1:]):
+        yield from _delay_histogram(result)
+    if result.events:
+        commits = [snapshot.time for snapshot in history]
+        caption = "Each bar lasts from a fault to its recovery; each tick is a committed round."
+        draw = partial(timeline.draw_timeline, result.events, commits)
+        yield Chart("faults", "Timeline of faults", caption, draw, timeline.height(result.events))
+    yield from _wardrop(evidence)
+
+
+def traffic_of(result: Result) -> flows.Traffic:
+    sources, nodes = list(result.flows), node_names(result)
+    rates = np.maximum(matrix(result.flows, sources, nodes), 0)
+    return flows.Traffic(sources, nodes, rates, result.utilization)
+
+
+def _flows(result: Result) -> Iterator[Chart]:
+    traffic = traffic_of(result)
+    if not traffic.flows.any():
+        return
+    caption = "From sources on the left to nodes on the right. A ribbon is as wide as its rate."
+    if not traffic.has_ribbons:
+        caption = "Where each source sends its traffic. In a large network a cell pools several."
+    elif traffic.is_grouped:
+        caption += " Sources are grouped by the node they send most to."
+    yield Chart("flows", "Flows", caption, partial(flows.draw_flows, traffic), traffic.height)
+
+
+def _progress(history: Sequence[Snapshot], central: Result | None) -> Iterator[Chart]:
+    steps = _column(history, "round")
+    objectives, gaps = _column(history, "objective"), _column(history, "gap")
+    if np.isfinite(gaps).any():
+        caption = "A proved bound on how far the objective is above the optimum, relative to it."
+        if (gaps < rounds.LEAST_GAP).any():
+            caption += f" A triangle is a gap below {rounds.LEAST_GAP:g}."
+        yield Chart("gap", "Duality gap by round", caption, partial(rounds.draw_gap, steps, gaps))
+    if np.isfinite(objectives).any():
+        caption = "Each flow times its delay, summed."
+        optimum = central.objective if central else None
+        if optimum is not None and (objectives < (1 - 1e-6) * optimum).any():
+            caption += " A round lies below the optimum only while some traffic is not yet placed."
+        draw = partial(rounds.draw_objective, steps, objectives, optimum)
+        yield Chart("objective", "Objective by round", caption, draw)
+
+
+def _series(history: Sequence[Snapshot]) -> Iterator[Chart]:
+    steps = _column(history, "round")
+    if series := _by_name(steps, [snapshot.utilization for snapshot in history]):
+        caption = "Each node's load over its capacity. Dashed lines are the final values."
+        draw = partial(rounds.draw_utilizations, series, series.values[:, -1])
+        yield Chart(
+            "utilization", "Utilization by round", caption + SPREAD * series.is_crowded, draw
+        )
+    # A source that sends nothing has no delay, which is stored as 0.
+    delays = [{k: v for k, v in (each.delays or {}).items() if v > 0} for each in history]
+    if series := _by_name(steps, delays):
+        caption = "Route and node together. A source's delay may rise so that the total falls."
+        draw = partial(rounds.draw_delays, series)
+        yield Chart("delays", "Source delays by round", caption + SPREAD * series.is_crowded, draw)
+
+
+def _delay_histogram(result: Result) -> Iterator[Chart]:
+    delays = np.array([delay for delay in result.delays.values() if delay > 0])
+    if delays.size > flows.MAX_SOURCES:
+        caption = "Each source's mean delay under the final split, route and node together."
+        yield Chart(
+            "delays", "Source delays", caption, partial(rounds.draw_delay_histogram, delays)
+        )
+
+
+def _wardrop(evidence: Evidence) -> Iterator[Chart]:
+    own = "central" if is_central(evidence.result) else "distributed"
+    if evidence.result.method == "verify":
+        own = "submitted"
+    pairs = (("central", evidence.central_split), (own, evidence.split))
+    splits = {name: split for name, split in pairs if split}
+    for name, split in splits.items():
+        caption = (
+            "At the optimum a source's used routes (filled) lie on the line of its least marginal "
+            "cost, and its unused ones (hollow) cost no less."
+        )
+        if not wardrop.shows_every_route(split):
+            caption += " Of many sources, an even sample and the furthest from the line are drawn."
+        draw = partial(wardrop.draw_wardrop, split, list(splits.values()))
+        title = f"Wardrop check: {name}"
+        yield Chart(f"wardrop-{name}", title, caption, draw, wardrop.height(split))
+
+
+def _column(history: Sequence[Snapshot], field: str) -> Floats:
+    return np.array([snapshot[field] for snapshot in history], dtype=float)
+
+
+def _by_name(steps: Floats, rows: Sequence[Mapping[str, float]]) -> Series | None:
+    names = list(dict.fromkeys(name for row in reversed(rows) for name in row))
+    values = np.array([[row.get(name) for row in rows] for name in names], dtype=float)
+    return Series(steps, names, values) if names else None
