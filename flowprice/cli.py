@@ -22,6 +22,7 @@ COMMANDS = {
     "set": "change a rate or capacity in a live cluster, or drain a node",
     "experiment": "run an experiment",
     "report": "draw results and experiments as a page, and figures for papers",
+    "deploy": "write a Compose cluster or a Swarm stack, or run faults against one",
     "export": "write a source's weights for Envoy, HAProxy or nginx",
 }
 

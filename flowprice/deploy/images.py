@@ -1,0 +1,79 @@
+"""The files that the two images are built from, with or without a source tree at hand."""
+
+import importlib.util
+from pathlib import Path
+from typing import NamedTuple
+
+from flowprice.deploy.cluster import literal
+from flowprice.deploy.names import digest
+from flowprice.errors import InputError
+
+BASE = "python:3.11-slim-bookworm"
+DOCKERFILE = "deploy/Dockerfile"
+FOLDER = "image"
+
+_PACKAGES = (
+    "flowprice",
+    *(f"{part}/flowprice_{part}" for part in ("agents", "broker", "lab", "protocol", "solver")),
+)
+# The wheel carries these in _SHIPPED; pyproject.toml lists them under force-include.
+BUILD_FILES = (
+    "pyproject.toml",
+    "constraints.txt",
+    "LICENSE",
+    DOCKERFILE,
+    "broker/Dockerfile",
+    "broker/mosquitto.conf",
+    "broker/start.sh",
+    "broker/health.sh",
+    "broker/certify.sh",
+)
+_SHIPPED = Path(__file__).parent / "shipped"
+
+
+class Images(NamedTuple):
+    """``context`` is the source tree's path as seen from the generated file."""
+
+    context: str
+    tag: str
+
+    def name(self, suffix: str = "") -> str:
+        return f"${{FLOWPRICE_IMAGE:-flowprice}}{suffix}:${{FLOWPRICE_TAG:-{self.tag}}}"
+
+    def build(self, *, broker: bool = False) -> dict[str, object]:
+        context = literal(self.context)
+        where = {"context": f"{context}/broker"} if broker else {"context": context}
+        dockerfile = {} if broker else {"dockerfile": DOCKERFILE}
+        return {**where, **dockerfile, "args": {"BASE": f"${{FLOWPRICE_BASE:-{BASE}}}"}}
+
+
+def build_files_folder() -> Path:
+    """The wheel's copies, or else the source tree of an editable install."""
+    return _SHIPPED if _SHIPPED.is_dir() else Path(__file__).parents[2]
+
+
+def source_tree() -> dict[str, bytes]:
+    """This very installation, laid out as in the repository."""
+    tree = {name: (build_files_folder() / name).read_bytes() for name in BUILD_FILES}
+    for home in _PACKAGES:
+        spec = importlib.util.find_spec(Path(home).name)
+        assert spec
+        assert spec.origin
+        package = Path(spec.origin).parent
+        for file in sorted(package.rglob("*")):
+            inside = file.relative_to(package)
+            is_left_out = "__pycache__" in inside.parts or file.is_relative_to(_SHIPPED)
+            if file.is_file() and not is_left_out:
+                tree[f"{home}/{inside.as_posix()}"] = file.read_bytes()
+    return tree
+
+
+def tag_of(tree: dict[str, bytes]) -> str:
+    """Compose builds only an image that is missing, so other code must mean another name."""
+    return digest("".join(f"{name} {digest(content, 64)}\n" for name, content in tree.items()))
+
+
+def check_source(folder: Path) -> None:
+    for name in BUILD_FILES:
+        if not (folder / name).is_file():
+            raise InputError(f"--source {folder}: not flowprice's source tree; it has no {name}")

@@ -1,0 +1,163 @@
+"""A cluster as a Docker Swarm stack. Nothing in it depends on the host that a task lands on."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from flowprice.deploy import places
+from flowprice.deploy.cluster import ACL_FILE, Cluster, Service, agent_label, literal
+from flowprice.deploy.images import Images
+from flowprice.deploy.names import digest
+from flowprice.deploy.vault import CERTIFICATE, Vault
+from flowprice.deploy.yaml_writing import Inline, Shared, to_yaml
+from flowprice.errors import InputError
+from flowprice.options import BROKER_VARIABLE
+from flowprice_broker.address import BrokerAddress
+from flowprice_protocol.names import BROKER, VERIFIER
+
+FILE = "stack.yml"
+# Swarm refuses a config of 500 KB.
+MAX_PIECE_BYTES = 480_000
+
+_USAGE = """\
+  docker stack deploy -c stack.yml NAME       run; every host needs the images
+  docker service logs -f --raw NAME_verifier  progress, and the verdict
+  docker stack rm NAME                        remove the services and secrets"""
+
+_SCRATCH = {"type": "tmpfs", "target": places.SCRATCH}
+
+
+class Stack:
+    """With no ``broker``, it has its own. ``path`` leads from the stack's file to its folder."""
+
+    def __init__(
+        self, cluster: Cluster, broker: BrokerAddress | None, vault: Vault, path: str
+    ) -> None:
+        self._cluster, self._broker, self._vault = cluster, broker, vault
+        self._path = literal(path)
+        self._files: dict[str, str | bytes] = dict(cluster.files())
+        self._declared: dict[str, dict[str, Any]] = {"configs": {}, "secrets": {}}
+
+    def written(self, images: Images) -> tuple[str, dict[str, str | bytes]]:
+        """The stack's file, and the files for its folder."""
+        cluster = self._cluster
+        common = Shared(
+            "common",
+            {
+                "image": images.name(),
+                "networks": Inline(["cluster"]),
+                "stop_grace_period": "5s",
+                "read_only": True,
+                "cap_drop": Inline(["ALL"]),
+                "deploy": _deploy("any"),
+            },
+        )
+        services = {each.name: common.plus(self._agent(each)) for each in cluster.services}
+        services[VERIFIER]["volumes"].append(f"out:{places.OUT}")
+        services[VERIFIER]["deploy"] = _deploy("none")
+        if self._broker is None:
+            services = {BROKER: common.plus(self._own_broker(images)), **services}
+        elif self._broker.username is None:
+            self._list_passwords()
+        volumes = ["out", *(f"state-{service.name}" for service in cluster.services)]
+        document = {
+            "version": "3.8",
+            "x-common": common,
+            "services": services,
+            "networks": {"cluster": {"attachable": True, "internal": self._broker is None}},
+            "volumes": {volume: {} for volume in volumes},
+            **self._declared,
+        }
+        return to_yaml(document, _USAGE), self._files | self._vault.files
+
+    def _agent(self, service: Service) -> dict[str, Any]:
+        configs = self._configs(service.file, service.content, service.file_inside)
+        folder = places.CONFIG if len(configs) == 1 else places.SCRATCH
+        url, secrets = self._login(service.name)
+        return {
+            "command": Inline(self._cluster.command(service, folder)),
+            "environment": {BROKER_VARIABLE: url},
+            "configs": configs,
+            "secrets": [self._secret(path, target) for target, path in secrets.items()],
+            "volumes": [f"state-{service.name}:{places.STATE}", _SCRATCH],
+            "labels": agent_label(service.agent),
+        }
+
+    def _own_broker(self, images: Images) -> dict[str, Any]:
+        cluster, vault = self._cluster, self._vault
+        secrets = {
+            f"/logins/{at}/password": vault.password(user)
+            for at, user in enumerate(cluster.logins, 1)
+        }
+        if cluster.tls:
+            secrets |= {f"/tls/{name}": path for name, path in vault.certificate().items()}
+        return {
+            "image": images.name("-broker"),
+            **({"command": Inline(["tls"])} if cluster.tls else {}),
+            "configs": self._configs(ACL_FILE, cluster.acl(), ACL_FILE),
+            "secrets": [self._secret(path, target) for target, path in secrets.items()],
+            "volumes": [_SCRATCH],
+            "labels": agent_label(BROKER),
+        }
+
+    def _login(self, user: str) -> tuple[str, dict[str, str]]:
+        """The user's URL, and the secret for each file that it names."""
+        broker, vault = self._broker, self._vault
+        if broker is None:
+            trust = {places.AUTHORITY: vault.certificate()[CERTIFICATE]} if self._cluster.tls else {}
+            return self._cluster.url(user), {places.PASSWORD: vault.password(user), **trust}
+        paths = {}
+        if broker.username is None:
+            paths["password_file"] = vault.password(user)
+        elif broker.password is not None:
+            paths["password_file"] = vault.keep("shared", f"{broker.password}\n".encode())
+        tls_files = {"ca": broker.ca_file, "cert": broker.cert_file, "key": broker.key_file}
+        for option, file in tls_files.items():
+            if file:
+                paths[option] = vault.keep(f"{option}.pem", _read(file))
+        targets = {option: f"{places.LOGIN}/{option}.pem" for option in tls_files}
+        targets["password_file"] = places.PASSWORD
+        query = "&".join(f"{option}={targets[option]}" for option in paths)
+        url = f"{replace(broker, username=broker.username or user)}?{query}".removesuffix("?")
+        return url, {targets[option]: path for option, path in paths.items()}
+
+    def _list_passwords(self) -> None:
+        """For the broker's keeper: ``mosquitto_passwd -U`` turns this into a password file."""
+        vault = self._vault
+        lines = [f"{x}:".encode() + vault.files[vault.password(x)] for x in self._cluster.logins]
+        vault.keep("passwords", b"".join(lines))
+
+    def _configs(self, file: str, text: str, name: str) -> list[dict[str, str]]:
+        content = text.encode()
+        if len(content) <= MAX_PIECE_BYTES:
+            return [self._config(file, content, f"{places.CONFIG}/{name}")]
+        if file == ACL_FILE:
+            raise InputError("the ACL is too large for Swarm; use fewer --workers or shorter names")
+        configs = []
+        for number, start in enumerate(range(0, len(content), MAX_PIECE_BYTES)):
+            piece = f"pieces/{Path(file).name}.{number:03}"
+            self._files[piece] = data = content[start : start + MAX_PIECE_BYTES]
+            configs.append(self._config(piece, data, f"{places.PIECES}/{name}.{number:03}"))
+        return configs
+
+    def _config(self, file: str, content: bytes, target: str) -> dict[str, str]:
+        # Swarm never changes a config or a secret, so new content needs a new name.
+        name = f"file-{digest(content)}"
+        self._declared["configs"][name] = {"file": f"{self._path}/{file}"}
+        return {"source": name, "target": target}
+
+    def _secret(self, path: str, target: str) -> dict[str, Any]:
+        name = f"secret-{self._vault.fingerprint(path)}"
+        self._declared["secrets"][name] = {"file": f"{self._path}/{path}"}
+        return {"source": name, "target": target}
+
+
+def _deploy(restart: str) -> dict[str, Any]:
+    return {"endpoint_mode": "dnsrr", "restart_policy": {"condition": restart, "delay": "1s"}}
+
+
+def _read(file: str) -> bytes:
+    try:
+        return Path(file).read_bytes()
+    except OSError as error:
+        raise InputError(f"{file}: cannot be read: {error.strerror}") from None
