@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from flowprice.errors import InputError
+    from flowprice.live.client import ClusterError, change, status
     from flowprice.result import Result, read_result
     from flowprice.running.api import run
     from flowprice.scenario import Scenario, load, save
@@ -12,29 +13,35 @@ if TYPE_CHECKING:
     from flowprice_solver.models import DelayModel
 
 __all__ = [
+    "ClusterError",
     "DelayModel",
     "InputError",
     "Result",
     "Scenario",
+    "change",
     "load",
     "read_result",
     "run",
     "save",
     "solve",
+    "status",
     "verify",
 ]
 
 # Every agent's process imports this package, and must not pay for what it does not use.
 _HOMES = {
+    "ClusterError": "flowprice.live.client",
     "DelayModel": "flowprice_solver.models",
     "InputError": "flowprice.errors",
     "Result": "flowprice.result",
     "Scenario": "flowprice.scenario",
+    "change": "flowprice.live.client",
     "load": "flowprice.scenario",
     "read_result": "flowprice.result",
     "run": "flowprice.running.api",
     "save": "flowprice.scenario",
     "solve": "flowprice.solving",
+    "status": "flowprice.live.client",
     "verify": "flowprice.solving",
 }
 

@@ -30,6 +30,17 @@ def add_cluster_arguments(parser: argparse.ArgumentParser, without_broker: str) 
     )
 
 
+def add_measure_arguments(parser: "argparse._ActionsContainer") -> None:
+    parser.add_argument("--measure", action="store_true", help="take rates from the proxies")
+    parser.add_argument(
+        "--interval",
+        type=seconds,
+        default=1.0,
+        metavar="TIME",
+        help="how often a proxy is read and its weights checked (default 1s)",
+    )
+
+
 def broker_address(url: str) -> BrokerAddress:
     try:
         return parse_broker_url(url)

@@ -6,6 +6,7 @@ from collections import Counter
 from typing import NamedTuple, Protocol
 
 from flowprice_protocol.base import Message
+from flowprice_protocol.control import Goodbye
 
 
 class Outcome(NamedTuple):
@@ -43,6 +44,10 @@ class Machine(ABC):
 
     @abstractmethod
     def tick(self, now: float) -> list[Message]: ...
+
+    def farewell(self, now: float) -> list[Message]:
+        """The agent has been told to end."""
+        return [Goodbye(run="", round=0, sender=self.name)]
 
     def tick_if_due(self, now: float) -> list[Message]:
         """For a timer that was set before ``wake_at`` was last put off."""

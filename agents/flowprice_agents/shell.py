@@ -7,18 +7,20 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from flowprice_agents.machine import Blueprint, Machine, Memory
 from flowprice_agents.store import Store
 from flowprice_broker.address import BrokerAddress
 from flowprice_broker.connection import Connection
 from flowprice_protocol.base import Message
-from flowprice_protocol.control import Claim, Goodbye
+from flowprice_protocol.control import Claim
 from flowprice_protocol.topics import Rejected, Topics
 
 _MAX_BACKLOG = 10_000
+_FAREWELL_SECONDS = 0.5
 
+T = TypeVar("T")
 Event = Callable[[float], list[Message]]
 
 
@@ -36,7 +38,10 @@ class Weather(Protocol):
 
 
 class Shell:
-    """Await ``run``. It ends when ``until`` holds, when ``leave`` is called, or by an error."""
+    """Await ``run``. It ends when ``until`` holds, when ``leave`` is called, or by an error.
+
+    ``awake`` is set once the machine has been started, and ``stored`` at each new memory.
+    """
 
     def __init__(
         self,
@@ -58,6 +63,8 @@ class Shell:
         self.machine = blueprint.build(nonce, store.load() if store else None)
         self.cut_off = False
         self.connected = False
+        self.awake = asyncio.Event()
+        self.stored = asyncio.Event()
         self._topics = Topics(cluster)
         self._until, self._store, self._weather = until, store, weather
         self._twin_wait, self._on_link = twin_wait, on_link
@@ -67,7 +74,6 @@ class Shell:
         self._stored: Memory | None = self.machine.memory
         self._thread = ThreadPoolExecutor(1) if blueprint.heavy else None
         self._backlog = 0
-        self._awake = False
         self._timer: asyncio.TimerHandle | None = None
         self._done: asyncio.Future[None] = self._loop.create_future()
         # A client id of its own keeps a twin from taking over this process's connection.
@@ -115,9 +121,18 @@ class Shell:
 
     def leave(self) -> None:
         """Say goodbye and end: a clean disconnect makes the broker send no will."""
-        if self._awake:
-            self._publish(Goodbye(run="", round=0, sender=self.machine.name))
-        self.end()
+        self._loop.call_later(_FAREWELL_SECONDS, self.end)  # A long computation is not waited for.
+        self._until = lambda machine: True
+        if self.awake.is_set():
+            self.handle(self.machine.farewell)
+        else:
+            self.end()
+
+    async def ask(self, question: Callable[[float], T]) -> T:
+        """Look at the machine between two of its events."""
+        if self._thread is None:
+            return question(self._loop.time())
+        return await self._loop.run_in_executor(self._thread, question, self._loop.time())
 
     def end(self, error: BaseException | None = None) -> None:
         if self._done.done():
@@ -155,9 +170,11 @@ class Shell:
 
     def _apply(self, outgoing: list[Message], memory: Memory | None) -> None:
         machine = self.machine
-        if self._store and memory and memory is not self._stored:
-            self._store.save(memory.to_bytes())
+        if memory and memory is not self._stored:
+            if self._store:
+                self._store.save(memory.to_bytes())
             self._stored = memory
+            self.stored.set()
         for message in outgoing:
             self._publish(message)
         if self._backlog == 0 and self._until(machine):
@@ -184,13 +201,13 @@ class Shell:
             self.machine.counts["reconnects"] += 1
             return
         self._announce()
-        if self._awake or not self._twin_wait:
+        if self.awake.is_set() or not self._twin_wait:
             self._wake()
         else:
             self._loop.call_later(self._twin_wait, self._wake)
 
     def _wake(self) -> None:
-        self._awake = True
+        self.awake.set()
         self.handle(self.machine.connected)
 
     def _announce(self, rival: str | None = None) -> None:
@@ -214,7 +231,7 @@ class Shell:
     def _deliver(self, message: Message) -> None:
         if self.cut_off:
             self.machine.counts["cut_off"] += 1
-        elif self._awake:
+        elif self.awake.is_set():
             self.handle(lambda now: self.machine.receive(message, now))
 
     def _on_claim(self, claim: Claim) -> None:

@@ -11,6 +11,10 @@ from flowprice_agents.turn import Play, State, Turn
 from flowprice_protocol.names import VERIFIER
 from flowprice_protocol.rounds import Commit, Seen, Split
 from flowprice_solver.arrays import Floats
+from flowprice_solver.certificate import relative_gap
+from flowprice_solver.network import Network
+
+_PLACED = 1e-9
 
 
 class Observer(Protocol):
@@ -45,3 +49,12 @@ def is_over(witness: Machine) -> bool:
     """Whether the verifier holds the final split, or knows that none will come."""
     barrier = witness.barrier if isinstance(witness, Member) else None
     return witness.outcome is not None or bool(barrier and barrier.finished)
+
+
+def proved_gap(network: Network, commit: Commit, flows: Floats) -> float | None:
+    """What the agents' certificate says of a committed split; nothing until it meets the rates."""
+    if commit.gap is not None or not commit.round or not network.within_capacity(flows):
+        return commit.gap
+    rates = network.demand.rates
+    is_placed = (np.abs(flows.sum(axis=1) - rates) <= _PLACED * rates).all()
+    return relative_gap(network.objective(flows), commit.lower_bound) if is_placed else None

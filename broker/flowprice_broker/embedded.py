@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 HOST = "127.0.0.1"
+PASSWORD_VARIABLE = "FLOWPRICE_EMBEDDED_PASSWORD"
 _BACKLOG = 1024
 
 
@@ -28,7 +29,7 @@ def main(argv: Sequence[str]) -> int:
 
     from flowprice_broker import loop, server
 
-    loop.run(server.serve(listener, _BACKLOG))
+    loop.run(server.serve(listener, _BACKLOG, os.environ.get(PASSWORD_VARIABLE) or None))
     return 0
 
 

@@ -8,6 +8,7 @@ bytes coming and going, is copied straight to the subscribers in amqtt's table.
 
 import asyncio
 import functools
+import hmac
 import logging
 import socket
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from amqtt.session import Session
 from flowprice_broker.stream import PacketStream, packet_bounds
 
 _PLAIN_PUBLISH = 0x30  # The first byte of a PUBLISH with QoS 0 that is not retained.
+_CONNACK, _ACCEPTED = 0x20, 0
 _LISTENER = "default"
 _CONFIG = {
     "listeners": {_LISTENER: {"type": "external"}},
@@ -26,10 +28,11 @@ _CONFIG = {
 }
 
 
-async def serve(listener: socket.socket, backlog: int) -> None:
+async def serve(listener: socket.socket, backlog: int, password: str | None) -> None:
+    """With a ``password``, every client must give it."""
     logging.getLogger("amqtt").setLevel(logging.CRITICAL)
     logging.getLogger("transitions").setLevel(logging.CRITICAL)
-    broker = _Broker()
+    broker = _Broker(password)
     await broker.start()
     server = await asyncio.get_running_loop().create_server(
         lambda: _Client(broker), sock=listener, backlog=backlog
@@ -38,8 +41,9 @@ async def serve(listener: socket.socket, backlog: int) -> None:
 
 
 class _Broker(Broker):  # type: ignore[misc]
-    def __init__(self) -> None:
+    def __init__(self, password: str | None) -> None:
         super().__init__(_CONFIG)
+        self._password = password
         self.session_tasks: set[asyncio.Task[None]] = set()
         self._subscribers = functools.lru_cache(maxsize=4096)(self._find_subscribers)
 
@@ -59,6 +63,10 @@ class _Broker(Broker):  # type: ignore[misc]
         code: int = await super().add_subscription(subscription, session)
         self._subscribers.cache_clear()
         return code
+
+    async def _authenticate(self, session: Session, _listener: object) -> bool:
+        given = (session.password or "").encode()
+        return self._password is None or hmac.compare_digest(given, self._password.encode())
 
     def _del_subscription(self, a_filter: str, session: Session) -> int:
         self._subscribers.cache_clear()
@@ -122,7 +130,7 @@ class _Client(PacketStream):
         self._to_amqtt.feed_eof()
 
     def write(self, data: bytes | bytearray) -> None:
-        self._is_greeted = True
+        self._is_greeted |= data[0] == _CONNACK and data[-1] == _ACCEPTED
         is_message = data[0] & 0xF0 == _PLAIN_PUBLISH
         if not (self.transport.is_closing() or (is_message and self.congested)):
             super().write(data)

@@ -7,7 +7,7 @@ from flowprice.display import add_output_arguments, check_outputs, finish
 from flowprice.faults import add_fault_arguments, plan_from
 from flowprice.options import broker_address, interrupt_on_termination
 from flowprice.running.api import run_scenario
-from flowprice.running.casting import MAX_SOURCE_PROCESSES
+from flowprice.running.casting import workers_notice
 from flowprice.running.launch import MAX_RESTARTS, TRANSPORTS, Launch
 from flowprice.running.progress import ProgressLine
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
@@ -51,12 +51,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
     def launch_for(troupe: Cast) -> Launch:
         plan = plan_from(arguments, troupe, own_broker=broker is None)
-        if arguments.workers is None and len(troupe.hosts) > MAX_SOURCE_PROCESSES:
-            print(
-                f"flowprice: {len(troupe.hosts):,} sources are too many for a process each; "
-                f"using --workers {len(troupe.sources)}",
-                file=sys.stderr,
-            )
+        if notice := workers_notice(troupe, arguments.workers):
+            print(f"flowprice: {notice}", file=sys.stderr)
         return Launch(arguments.transport, broker, plan, arguments.cluster, arguments.max_restarts)
 
     interrupt_on_termination()

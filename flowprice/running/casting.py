@@ -58,3 +58,13 @@ def starting_split(scenario: Scenario) -> Floats | None:
 def cast_for(scenario: Scenario, workers: int | None) -> Cast:
     """The demand must fit."""
     return cast_of(scenario.network, workers_for(scenario, workers), starting_split(scenario))
+
+
+def workers_notice(troupe: Cast, wanted: int | None) -> str | None:
+    """What to tell a user who did not ask for workers, and got them."""
+    if wanted is not None or len(troupe.hosts) <= MAX_SOURCE_PROCESSES:
+        return None
+    return (
+        f"{len(troupe.hosts):,} sources are too many for a process each; "
+        f"using --workers {len(troupe.sources)}"
+    )

@@ -6,7 +6,7 @@ import os
 import pickle
 import signal
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,13 +21,15 @@ from flowprice_broker.address import parse_broker_url
 REPORT = "report"
 _REPORT_SECONDS = 0.2
 
+Companion = Callable[[Shell], Awaitable[None]]
+
 
 class Job(NamedTuple):
     blueprint: Blueprint
     cluster: str
     weather: Weather | None
     state: Path
-    fingerprint: str = ""
+    beside: Companion | None
 
 
 def main(argv: Sequence[str]) -> int:
@@ -39,7 +41,7 @@ def main(argv: Sequence[str]) -> int:
 async def _serve(job: Job) -> None:
     # The URL may hold a password, which a command line would show to everyone.
     address = parse_broker_url(os.environ[BROKER_VARIABLE])
-    store = Store(job.state, job.fingerprint)
+    store = Store(job.state, job.cluster)
     shell = Shell(job.blueprint, address, job.cluster, store=store, weather=job.weather)
     events = asyncio.get_running_loop()
     reported: Counter[str] = Counter()
@@ -68,4 +70,7 @@ async def _serve(job: Job) -> None:
     child.listen(pass_to_loop)
     signal.signal(signal.SIGINT, signal.SIG_DFL)
     events.call_later(_REPORT_SECONDS, keep_reporting)
+    companion = shell.accompany(job.beside(shell)) if job.beside else None
     await shell.run()
+    if companion:
+        companion.cancel()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import pickle
 import signal
 import tempfile
@@ -21,7 +22,7 @@ from flowprice.running import hosted
 from flowprice_agents.machine import Blueprint
 from flowprice_agents.shell import Weather
 from flowprice_broker.address import BrokerAddress
-from flowprice_broker.embedded import HOST
+from flowprice_broker.embedded import HOST, PASSWORD_VARIABLE
 from flowprice_lab.faults.director import Action
 from flowprice_protocol.names import BROKER
 
@@ -43,13 +44,16 @@ class _Slot:
     doomed: bool = False
     """Whether the present process was killed by the plan, and so has not crashed."""
     crashes: int = 0
+    started: float = 0.0
     counts: Counter[str] = field(default_factory=Counter)
 
 
 class Launcher:
     """An async context manager. ``failed`` gets the reason if a process keeps dying.
 
-    ``on_event(action, name)`` hears of each exit and restart that was not injected.
+    ``on_event(action, name)`` hears of each exit and restart that was not injected. A process
+    that has lived for ``forgive_after`` seconds starts its count of deaths anew. With a
+    ``password``, the embedded broker lets in no one else.
     """
 
     def __init__(
@@ -59,9 +63,12 @@ class Launcher:
         *,
         max_restarts: int,
         on_event: Callable[[str, str], None],
+        forgive_after: float = math.inf,
+        password: str | None = None,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._cluster, self._max_restarts, self._on_event = cluster, max_restarts, on_event
+        self._forgive_after, self._password = forgive_after, password
         self._supervisor = Supervisor(
             preload=[hosted.__name__, "flowprice_agents.cast", "flowprice_lab.faults.weather"],
             on_line=self._on_line,
@@ -102,9 +109,19 @@ class Launcher:
         """As far as the injected faults go."""
         return not (BROKER in self._slots and self._slots[BROKER].faults)
 
-    def add(self, blueprint: Blueprint, weather: Weather | None = None) -> None:
+    def add(
+        self,
+        blueprint: Blueprint,
+        weather: Weather | None = None,
+        *,
+        state: Path | None = None,
+        beside: hosted.Companion | None = None,
+    ) -> None:
+        """Without a ``state`` file, the agent's state lasts as long as the launcher."""
         stem = self._folder / str(len(self._slots))
-        job = hosted.Job(blueprint, self._cluster, weather, stem.with_suffix(".state"))
+        job = hosted.Job(
+            blueprint, self._cluster, weather, state or stem.with_suffix(".state"), beside
+        )
         try:
             stem.write_bytes(cloudpickle.dumps(job))
         except (TypeError, AttributeError, pickle.PicklingError) as error:
@@ -182,12 +199,15 @@ class Launcher:
 
     def _start(self, name: str) -> None:
         slot, is_broker = self._slots[name], name == BROKER
+        slot.started = self.now()
         try:
             self._supervisor.start(
                 name,
                 slot.module,
                 slot.argv,
-                env={} if is_broker else {BROKER_VARIABLE: self.address.url()},
+                env={PASSWORD_VARIABLE: self._password or ""}
+                if is_broker
+                else {BROKER_VARIABLE: self.address.url()},
                 title="flowprice broker" if is_broker else f"flowprice agent {name}",
                 fresh=is_broker,
             )
@@ -204,7 +224,8 @@ class Launcher:
             if line.startswith("ready ") and not self._address.done():
                 port = line.removeprefix("ready ")
                 self._slots[BROKER].argv = ["--port", port]
-                self._address.set_result(BrokerAddress(HOST, int(port)))
+                login = ("flowprice", self._password) if self._password else (None, None)
+                self._address.set_result(BrokerAddress(HOST, int(port), False, *login))
         elif line.startswith('{"counts"'):  # A user's delay model may print lines of its own.
             report = json.loads(line)
             self._slots[name].counts = Counter(report["counts"])
@@ -222,7 +243,8 @@ class Launcher:
         slot.counts = Counter()
         self._expect_no_report(name)
         if not slot.doomed:
-            slot.crashes += 1
+            is_forgiven = self.now() - slot.started > self._forgive_after
+            slot.crashes = 1 if is_forgiven else slot.crashes + 1
             self._on_event("exit", name)
             if slot.crashes > self._max_restarts:
                 times = "once" if slot.crashes == 1 else f"{slot.crashes} times"

@@ -4,18 +4,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from flowprice.result import Event, Snapshot
 from flowprice.running.trace import Trace
 from flowprice.scenario import Scenario
+from flowprice_agents.witness import proved_gap
 from flowprice_protocol.rounds import Commit
 from flowprice_solver.arrays import Floats
-from flowprice_solver.certificate import relative_gap
 
 _MAX_HISTORY = 1000
 _MAX_SOURCES_IN_HISTORY = 256
-_PLACED = 1e-9
 
 Progress = Callable[[Snapshot | Event], None]
 
@@ -80,13 +77,10 @@ class Recorder:
 
     def _snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
         network = self._network
-        rates, objective, gap, delays = network.demand.rates, None, commit.gap, None
+        objective = delays = None
         if network.within_capacity(flows):
             objective = network.objective(flows)
-            placed = (np.abs(flows.sum(axis=1) - rates) <= _PLACED * rates).all()
-            if gap is None and placed and commit.round:
-                gap = relative_gap(objective, commit.lower_bound)
-            if rates.size <= _MAX_SOURCES_IN_HISTORY:
+            if len(flows) <= _MAX_SOURCES_IN_HISTORY:
                 by_source = network.source_delays(flows).tolist()
                 delays = dict(zip(network.source_names, by_source, strict=True))
         utilization = network.utilization(flows).tolist()
@@ -94,7 +88,7 @@ class Recorder:
             round=commit.round,
             time=self._elapsed(now),
             objective=objective,
-            gap=gap,
+            gap=proved_gap(network, commit, flows),
             step=commit.step,
             utilization=dict(zip(network.node_names, utilization, strict=True)),
             delays=delays,

@@ -26,12 +26,17 @@ class AgentError(Exception):
 
 @dataclass(frozen=True)
 class Post:
-    """Where an agent works. ``ready_file`` exists while it is connected, for health checks."""
+    """Where an agent works. ``ready_file`` exists while it is connected, for health checks.
+
+    ``state`` that was kept under another ``fingerprint`` is not loaded.
+    """
 
     address: BrokerAddress
     cluster: str
     patience: float | None
+    first_patience: float | None = None
     state: Path | None = None
+    fingerprint: str = ""
     ready_file: Path | None = None
     weather: Weather | None = None
 
@@ -40,7 +45,6 @@ def attend(
     blueprint: Blueprint,
     post: Post,
     *,
-    fingerprint: str = "",
     until: Callable[[Machine], bool] = lambda machine: False,
     beside: Callable[[Shell], Awaitable[None]] | None = None,
 ) -> Machine:
@@ -48,13 +52,24 @@ def attend(
 
     ``beside`` runs as long as the agent does.
     """
+    return loop.run(attending(blueprint, post, until=until, beside=beside))
+
+
+async def attending(
+    blueprint: Blueprint,
+    post: Post,
+    *,
+    until: Callable[[Machine], bool] = lambda machine: False,
+    beside: Callable[[Shell], Awaitable[None]] | None = None,
+) -> Machine:
+    """``attend``, on a loop that is already running."""
     try:
         with contextlib.ExitStack() as stack:
             store = None
             if post.state:
-                store = Store(post.state, f"{post.cluster} {fingerprint}")
+                store = Store(post.state, f"{post.cluster} {post.fingerprint}")
                 stack.callback(store.close)
-            return loop.run(_attend(blueprint, post, store, until, beside))
+            return await _attend(blueprint, post, store, until, beside)
     except (BrokerError, StoreError, TwinError) as error:
         raise AgentError(str(error)) from None
 
@@ -93,6 +108,7 @@ async def _attend(
         store=store,
         weather=post.weather,
         patience=post.patience,
+        first_patience=post.first_patience,
         twin_wait=_TWIN_WAIT,
         on_link=on_link,
     )
@@ -105,6 +121,7 @@ async def _attend(
         _mark(post.ready_file, False)
         if companion:
             companion.cancel()
+            await asyncio.wait([companion])
     return shell.machine
 
 

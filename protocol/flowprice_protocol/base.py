@@ -43,3 +43,12 @@ class Message(Record):
     @cached_property
     def payload(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self, exclude_none=True)
+
+
+class Addressed(Message):
+    """For one agent alone. Its topic names that agent, so a broker can keep it from the others."""
+
+    to: Name
+
+    def is_for(self, agent: str) -> bool:
+        return agent == self.to

@@ -10,6 +10,7 @@ NODE = "node"
 COORDINATOR = "coordinator"
 VERIFIER = "verifier"
 OPERATOR = "operator"
+VIEWER = "viewer"
 BROKER = "broker"
 
 Name = Annotated[str, Field(min_length=1, max_length=1024)]

@@ -10,13 +10,14 @@ from flowprice_protocol.names import Name
 # Wide enough for any unit, and narrow enough that no cube of a figure overflows.
 Rate = Annotated[float, Field(ge=0, le=1e30)]
 Capacity = Annotated[float, Field(ge=1e-30, le=1e30)]
+Latency = Annotated[float, Field(ge=0, le=1e7)]
 
 
 class Station(Record):
     """A route or a node: M/M/c if it has several ``servers``, and otherwise M/G/1."""
 
     capacity: Capacity | None = Field(None, description="Absent on a route with latency only.")
-    latency: float = Field(0.0, ge=0, le=1e7)
+    latency: Latency = 0.0
     servers: int = Field(1, ge=1, le=10_000)
     scv: float = Field(1.0, ge=0, le=1e6, description="Squared variation of the service time.")
 

@@ -1,11 +1,14 @@
-"""Topics: ``flowprice/v1/<cluster>/<kind>/<role>[/<name>]``, with names percent-encoded."""
+"""Topics: ``flowprice/v1/<cluster>/<kind>/<role>[/<name>]``, with names percent-encoded.
+
+An addressed message has its addressee's role and name after that.
+"""
 
 from functools import lru_cache
 from urllib.parse import quote
 
 from pydantic import ValidationError
 
-from flowprice_protocol.base import VERSION, Message
+from flowprice_protocol.base import VERSION, Addressed, Message
 from flowprice_protocol.control import Claim
 from flowprice_protocol.names import NODE, SOURCE, WORKER, role_of, short_name
 from flowprice_protocol.routes import KINDS, RECEIVERS
@@ -30,15 +33,24 @@ class Topics:
     def of(self, kind: str, sender: str) -> str:
         return f"{self._prefix}{kind}/{_levels(sender)}"
 
+    def of_message(self, message: Message) -> str:
+        topic = self.of(message.kind, message.sender)
+        return f"{topic}/{_levels(message.to)}" if isinstance(message, Addressed) else topic
+
     def publications(self, agent: str) -> list[str]:
         """All that this agent may publish to."""
-        return [self.of(kind, agent) for kind, sender in RECEIVERS if sender == role_of(agent)]
+        return [
+            self.of(kind, agent) + ("/#" if issubclass(KINDS[kind], Addressed) else "")
+            for kind, sender in RECEIVERS
+            if sender == role_of(agent)
+        ]
 
     def subscriptions(self, agent: str) -> list[str]:
         """All that this agent listens to. No two filters overlap."""
         role = role_of(agent)
         filters = [
             f"{self._prefix}{kind}/{sender}{'/+' if sender in _NAMED_ROLES else ''}"
+            + (f"/{_levels(agent)}" if issubclass(KINDS[kind], Addressed) else "")
             for (kind, sender), receivers in RECEIVERS.items()
             if role in receivers
         ]
@@ -57,8 +69,7 @@ class Topics:
             message = KINDS[kind].model_validate_json(payload)
         except ValidationError as error:
             raise Rejected(_cause(error)) from None
-        sender = message.sender
-        if (kind, role_of(sender)) not in RECEIVERS or topic != self.of(kind, sender):
+        if (kind, role_of(message.sender)) not in RECEIVERS or topic != self.of_message(message):
             raise Rejected("foreign")
         return message
 

@@ -1,0 +1,66 @@
+"""An operator's change, applied to the seats."""
+
+import difflib
+
+from flowprice_agents.live.ledger import Seat
+from flowprice_protocol.live import Change
+from flowprice_protocol.names import NODE, SOURCE, role_of, short_name
+from flowprice_protocol.profiles import Profile, SourceProfile, Station
+
+
+class Refusal(Exception):
+    """The change makes no sense for this cluster. The message is for the operator."""
+
+
+def changed(seats: dict[str, Seat], change: Change) -> tuple[str, Seat | None]:
+    """The agent that the change concerns, and its new seat; None if it is forgotten."""
+    agent = _host(seats, change.target)
+    seat, name = seats[agent], short_name(change.target)
+    if change.forget:
+        if seat.is_present:
+            raise Refusal(f"{agent} is running; drain it, or stop it before it is forgotten")
+        return agent, None
+    if change.drained is not None:
+        seat = seat.but(drained=seat.drained | {name} if change.drained else seat.drained - {name})
+    station = change.model_dump(include={"capacity", "latency"}, exclude_none=True)
+    if node := seat.profile.node:
+        if change.rate is not None or change.route is not None:
+            raise Refusal(f"{change.target} is a node; only a source has a rate and routes")
+        return agent, seat.but(profile=Profile(node=node.model_copy(update=station)))
+    source = _changed_source(seat.profile.sources[name], change, station, seats)
+    return agent, seat.but(profile=Profile(sources=seat.profile.sources | {name: source}))
+
+
+def describe(change: Change) -> str:
+    numbers = change.model_dump(include={"rate", "capacity", "latency"}, exclude_none=True)
+    parts = [f"{key} {value:g}" for key, value in numbers.items()]
+    if change.drained is not None:
+        parts.append("drained" if change.drained else "restored")
+    route = "" if change.route is None else f"route to {change.route}: "
+    return "forgotten" if change.forget else route + ", ".join(parts)
+
+
+def _changed_source(
+    source: SourceProfile, change: Change, station: dict[str, float], seats: dict[str, Seat]
+) -> SourceProfile:
+    routes = source.routes
+    if change.route is None and station:
+        raise Refusal("a source has no capacity or latency of its own; name one of its routes")
+    if change.route is not None:
+        if change.route not in routes:
+            _host(seats, f"{NODE}/{change.route}")
+        route = routes.get(change.route, Station()).model_copy(update=station)
+        routes = routes | {change.route: route}
+    return SourceProfile(rate=source.rate if change.rate is None else change.rate, routes=routes)
+
+
+def _host(seats: dict[str, Seat], target: str) -> str:
+    hosts = {agent: agent for agent in seats if role_of(agent) == NODE}
+    for agent, seat in seats.items():
+        hosts |= {f"{SOURCE}/{name}": agent for name in seat.profile.sources}
+    if target in hosts:
+        return hosts[target]
+    named = [each for each in hosts if short_name(each) == target]
+    close = named or difflib.get_close_matches(target, list(hosts)[:2000], n=1)
+    hint = f"did you mean {close[0]!r}?" if close else "name a source/NAME or a node/NAME"
+    raise Refusal(f"the cluster has no {target!r}; {hint}")

@@ -1,0 +1,127 @@
+"""One epoch as the verifier sees it: from the assignments to a verified plan."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import cast
+
+import numpy as np
+
+from flowprice_agents.live.admission import Admission
+from flowprice_agents.live.dispatch import sparse_rows
+from flowprice_agents.live.epoch import EpochRun
+from flowprice_agents.member import Member, MemberBlueprint
+from flowprice_agents.profiles import matrix
+from flowprice_agents.witness import WitnessRole, is_over, proved_gap
+from flowprice_protocol.control import Roster
+from flowprice_protocol.live import Assignment, Shares
+from flowprice_protocol.names import COORDINATOR, NODE, VERIFIER
+from flowprice_protocol.rounds import Commit
+from flowprice_protocol.settings import Settings
+from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.network import Network
+
+Judge = Callable[[Network, Floats, float], str | None]
+"""Why these flows are not optimal to within this gap; None if they are."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A verified split. ``shares`` are of the offered rates, by agent."""
+
+    admission: Admission
+    flows: Floats
+    shares: dict[str, Shares]
+    rounds: int
+    gap: float | None
+
+    @classmethod
+    def empty(cls, admission: Admission, agents: list[str]) -> "Plan":
+        return cls(admission, np.zeros((0, 0)), {agent: {} for agent in agents}, 0, None)
+
+
+class Planning:
+    """``agents`` are all present hosts of sources, also those with none to plan."""
+
+    def __init__(
+        self,
+        life: str,
+        number: int,
+        admission: Admission,
+        agents: list[str],
+        settings: Settings,
+        previous: Plan | None,
+    ) -> None:
+        self.admission, self._agents, self._gap = admission, agents, settings.gap
+        self.gaps: list[float | None] = []
+        self._last: tuple[Commit, Floats] | None = None
+        problem = admission.planned
+        start = _warm_start(problem.network, previous) if previous else None
+        self.is_warm = start is not None
+        roster = Roster(
+            nodes=[f"{NODE}/{name}" for name in problem.nodes],
+            sources={agent: len(hosted) for agent, hosted in problem.hosts.items()},
+        )
+        opening = Assignment(
+            run="", round=0, sender=VERIFIER, to=COORDINATOR, life=life, number=number
+        )
+        self.assignments = {
+            COORDINATOR: opening.model_copy(update={"roster": roster, "settings": settings})
+        }
+        for agent, profile in problem.profiles.items():
+            rows = {name: start.get(name, {}) for name in profile.sources} if start else None
+            own = {"to": agent, "profile": profile, "start": rows or None}
+            self.assignments[agent] = opening.model_copy(update=own)
+        self.run = EpochRun(opening.epoch, MemberBlueprint(WitnessRole(self)), life)
+        self.witness = cast("Member", self.run.machine)
+
+    @property
+    def is_over(self) -> bool:
+        return is_over(self.witness)
+
+    @property
+    def cluster_failure(self) -> str | None:
+        return self.witness.outcome.failure if self.witness.outcome else None
+
+    def began(self, now: float) -> None:
+        self.gaps = []
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None:
+        self._last = (commit, flows)
+        network = self.admission.planned.network
+        self.gaps.append(proved_gap(network, commit, flows))
+
+    def conclude(self, judge: Judge) -> Plan | str:
+        """The plan, or why there is none."""
+        if self.cluster_failure or self._last is None:
+            return self.cluster_failure or "the run ended before its first round"
+        commit, flows = self._last
+        network = self.admission.planned.network
+        if flaw := commit.reason or judge(network, flows, self._gap):
+            return flaw
+        shares = self.admission.share * np.minimum(_proportions(network, flows), 1.0)
+        rows = sparse_rows(list(network.source_names), list(network.node_names), shares.tolist())
+        hosts = self.admission.planned.hosts
+        by_agent = {agent: {n: rows[n] for n in hosts.get(agent, ())} for agent in self._agents}
+        return Plan(self.admission, flows, by_agent, commit.round, commit.gap)
+
+
+def _proportions(network: Network, flows: Floats) -> Floats:
+    """An idle source is pointed at the node where its first job would add the least delay."""
+    demand = network.demand
+    first_job = np.where(
+        demand.reachable, demand.routes.idle_marginal + network.prices(flows), np.inf
+    )
+    cheapest = np.arange(len(network.node_names)) == first_job.argmin(axis=1, keepdims=True)
+    totals = flows.sum(axis=1, keepdims=True)
+    return np.where(totals > 0, ratio(flows, totals), cheapest)
+
+
+def _warm_start(network: Network, previous: Plan) -> Shares | None:
+    """The last plan's flows, on the routes that remain."""
+    old = previous.admission.planned
+    if not old.hosts:
+        return None
+    sources, nodes = list(network.source_names), list(network.node_names)
+    rows = sparse_rows(list(old.network.source_names), list(old.nodes), previous.flows.tolist())
+    flows = matrix(rows, sources, nodes) * network.demand.reachable
+    return sparse_rows(sources, nodes, flows.tolist()) or None

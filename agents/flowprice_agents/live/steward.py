@@ -1,0 +1,281 @@
+"""The verifier of a live cluster: it opens epochs, checks their plans and rolls them out."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from flowprice_agents.live import changes
+from flowprice_agents.live.admission import admit
+from flowprice_agents.live.dispatch import lagging, move_for, reordered, stepped
+from flowprice_agents.live.ledger import Ledger
+from flowprice_agents.live.planning import Judge, Plan, Planning
+from flowprice_agents.live.registry import CHECKS_PER_DEADLINE, Registry
+from flowprice_agents.machine import Machine
+from flowprice_protocol.base import Message
+from flowprice_protocol.live import Answer, Change, Pulse, Query
+from flowprice_protocol.names import COORDINATOR, VERIFIER
+from flowprice_protocol.settings import Settings
+
+_FIRST_RETRY, _BACKOFF = 0.1, 1.5
+_REQUESTS_KEPT, _EVENTS_KEPT = 256, 200
+
+Phase = Literal["gathering", "planning", "rolling_out", "settled", "stuck"]
+
+
+class Happening(NamedTuple):
+    """``time`` is the machine's own."""
+
+    time: float
+    action: str
+    target: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class StewardBlueprint:
+    """The first plan waits for the ``expected`` agents, for ``patience`` seconds at most.
+
+    ``describe`` gives the answer to a query, and ``on_event`` hears of everything that happens.
+    """
+
+    settings: Settings
+    ceiling: float
+    expected: tuple[str, ...]
+    patience: float
+    judge: Judge
+    describe: Callable[["Steward", float], str]
+    on_event: Callable[[Happening], None] = lambda happening: None
+    warm: bool = True
+    name: str = VERIFIER
+    heavy: bool = True
+
+    def build(self, nonce: str, memory: bytes | None) -> "Steward":
+        return Steward(self, nonce, Ledger.model_validate_json(memory) if memory else Ledger())
+
+
+class Steward(Machine):
+    """A change that comes during an epoch is planned for in the next, which follows at once."""
+
+    def __init__(self, blueprint: StewardBlueprint, life: str, ledger: Ledger) -> None:
+        super().__init__(VERIFIER)
+        self.blueprint, self._life = blueprint, life
+        self.memory = self._ledger = ledger
+        self.seats = dict(ledger.seats)
+        self.registry = Registry(
+            self.seats, blueprint.expected, life, blueprint.settings.deadline, self._note
+        )
+        self.events: deque[Happening] = deque(maxlen=_EVENTS_KEPT)
+        self.planning: Planning | None = None
+        self.plan: Plan | None = None
+        self.problem: str | None = None
+        self.epochs = self.rounds = self.steps = 0
+        self.phase: Phase = "gathering"
+        self._requests = ledger.requests
+        self._is_planning = False
+        self._planned_for, self._retry_plan = -1, False
+        self._addresses = self._node_addresses()
+        self._stepped_on: tuple[object, ...] = ()
+        self._now = 0.0
+        self._gather_until = self._next_check = self._next_retry = math.inf
+        self._retry_wait = _FIRST_RETRY
+
+    def connected(self, now: float) -> list[Message]:
+        self._now = now
+        if self._next_check == math.inf:
+            self._gather_until, self._next_check = now + self.blueprint.patience, now
+        outgoing = self.planning.witness.connected(now) if self.planning else []
+        self._retry_wait, self._next_retry = _FIRST_RETRY, now
+        return self._act([*outgoing, *self.registry.call(sorted(self.registry.unheard))])
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        self._now = now
+        if isinstance(message, Pulse):
+            return self._act(self.registry.hear(message))
+        if isinstance(message, Change):
+            return self._act([self._on_change(message)])
+        if isinstance(message, Query):
+            return [_answer(message, result=self.blueprint.describe(self, now))]
+        outgoing = self.planning.run.receive(message, now) if self.planning else []
+        is_news = self._is_planning and self.planning and self.planning.is_over
+        return self._act(outgoing) if is_news else outgoing
+
+    def tick(self, now: float) -> list[Message]:
+        self._now = now
+        outgoing: list[Message] = []
+        if now >= self._next_check:
+            self._next_check = now + self.blueprint.settings.deadline / CHECKS_PER_DEADLINE
+            outgoing += self.registry.check()
+            if self._retry_plan:
+                self._planned_for, self._retry_plan = -1, False
+        if now >= self._next_retry:
+            self._next_retry = math.inf
+            self._retry_wait = min(
+                _BACKOFF * self._retry_wait, self.blueprint.settings.deadline / 8
+            )
+            outgoing += [*self._unanswered(), *self._step(impatient=True)]
+        return self._act(outgoing)
+
+    def farewell(self, now: float) -> list[Message]:
+        return []
+
+    def _act(self, outgoing: list[Message]) -> list[Message]:
+        """Do whatever has become possible."""
+        if self.registry.unheard and self._now >= self._gather_until:
+            self.registry.unheard.intersection_update(self.seats)
+        self._close_epoch()
+        if not self.registry.unheard or self.epochs:
+            outgoing += self._open_epoch()
+        outgoing += self._step(impatient=False)
+        self._update_phase()
+        if self.seats != self._ledger.seats or self._requests != self._ledger.requests:
+            ledger = Ledger.model_construct(seats=dict(self.seats), requests=self._requests)
+            self.memory = self._ledger = ledger
+        if self.phase == "settled" and not self.registry.open_calls():
+            self._retry_wait, self._next_retry = _FIRST_RETRY, math.inf
+        elif self._next_retry == math.inf:
+            self._next_retry = self._now + self._retry_wait
+        self.wake_at = min(self._next_check, self._next_retry)
+        return outgoing
+
+    def _on_change(self, change: Change) -> Answer:
+        if change.request not in self._requests:
+            try:
+                agent, seat = changes.changed(self.seats, change)
+            except changes.Refusal as refusal:
+                # An agent that is still starting may be the very one that is meant.
+                return _answer(change, refusal=str(refusal), early=self.phase == "gathering")
+            self.registry.changes += seat != self.seats[agent]
+            if seat is None:
+                del self.seats[agent]
+            else:
+                self.seats[agent] = seat
+            self._requests = (*self._requests[-_REQUESTS_KEPT:], change.request)
+            self._note("set", change.target, changes.describe(change))
+        return _answer(change)
+
+    def _open_epoch(self) -> list[Message]:
+        if self._is_planning or self._planned_for == self.registry.changes:
+            return []
+        self._planned_for = self.registry.changes
+        blueprint, was_stuck = self.blueprint, self.problem is not None
+        admission = admit(self.seats, blueprint.ceiling)
+        agents = [a for a, seat in self.seats.items() if seat.is_present and seat.profile.sources]
+        self.epochs += 1
+        if not admission.planned.hosts:
+            self._adopt(Plan.empty(admission, agents))
+            return []
+        if not self._is_present(COORDINATOR):
+            self.problem = "the coordinator is absent, so no new split can be planned"
+            return []
+        previous = self.plan if blueprint.warm and not was_stuck else None
+        self.planning = Planning(
+            self._life, self.epochs, admission, agents, blueprint.settings, previous
+        )
+        self._is_planning, self.problem = True, None
+        self._retry_wait, self._next_retry = _FIRST_RETRY, math.inf
+        return [*self.planning.assignments.values(), *self.planning.witness.connected(self._now)]
+
+    def _close_epoch(self) -> None:
+        planning = self.planning
+        if planning is None or not self._is_planning:
+            return
+        if not planning.is_over:
+            if not all(map(self._is_present, planning.assignments)):
+                self._is_planning = False  # The departure is a change, so another epoch follows.
+            return
+        self._is_planning = False
+        self.rounds += max(len(planning.gaps) - 1, 0)
+        plan = planning.conclude(self.blueprint.judge)
+        if isinstance(plan, Plan):
+            self._adopt(plan)
+            return
+        self.problem = plan
+        self._retry_plan = planning.is_warm or planning.cluster_failure is not None
+        self._note("fail", COORDINATOR, plan)
+
+    def _adopt(self, plan: Plan) -> None:
+        self.plan, self.problem = plan, None
+        share = plan.admission.share
+        shedding = "" if share == 1 else f"; admitting {share:.1%} of the demand"
+        self._note("plan", f"epoch {self.epochs}", f"{plan.rounds} rounds{shedding}")
+
+    def _step(self, *, impatient: bool) -> list[Message]:
+        """Wait for every source before the next step, as they share the room, but not for long."""
+        seats, ordered = self.seats, {}
+        if (addresses := self._node_addresses()) != self._addresses:
+            self._addresses = addresses
+            ordered = {
+                a: reordered(seat) for a, seat in seats.items() if seat.steers and seat.shares
+            }
+        awaited = self._unconfirmed()
+        if self.plan and (impatient or not awaited):
+            movers = lagging(seats, self.plan.shares)
+            # A proxy that refuses one move may take a later one.
+            movers = [a for a in movers if seats[a].confirmed or seats[a].trouble]
+            state = (self.plan, *seats.values())
+            if movers and state != self._stepped_on:
+                self._stepped_on = state
+                ordered |= stepped(seats, self.plan.shares, movers, self.blueprint.ceiling)
+        if ordered:
+            seats.update(ordered)
+            self.steps += 1
+            self._retry_wait, self._next_retry = _FIRST_RETRY, math.inf
+        return [move_for(agent, seats) for agent in ordered]
+
+    def _unanswered(self) -> list[Message]:
+        outgoing = self.registry.open_calls()
+        if self.planning and self._is_planning:
+            epoch, heard = self.planning.run.epoch, self.registry.epochs
+            assignments = self.planning.assignments.items()
+            outgoing += [each for agent, each in assignments if heard.get(agent) != epoch]
+        return [*outgoing, *(move_for(agent, self.seats) for agent in self._unconfirmed())]
+
+    def _update_phase(self) -> None:
+        before = self.phase
+        if not self.epochs:
+            self.phase = "gathering"
+        elif self._is_planning:
+            self.phase = "planning"
+        elif self.problem or self.plan is None:
+            self.phase = "stuck"
+        elif self._unconfirmed() or lagging(self.seats, self.plan.shares):
+            self.phase = "rolling_out"
+        else:
+            self.phase = "settled"
+        if self.phase == "settled" != before:
+            self._note("settle", f"epoch {self.epochs}", "the plan is in effect")
+
+    def _unconfirmed(self) -> list[str]:
+        return [
+            agent for agent, seat in self.seats.items() if seat.is_present and not seat.confirmed
+        ]
+
+    def _is_present(self, agent: str) -> bool:
+        return agent in self.seats and self.seats[agent].is_present
+
+    def _node_addresses(self) -> dict[str, str | None]:
+        return {a: seat.profile.node.address for a, seat in self.seats.items() if seat.profile.node}
+
+    def _note(self, action: str, target: str, detail: str) -> None:
+        self.events.append(Happening(self._now, action, target, detail))
+        self.blueprint.on_event(self.events[-1])
+
+
+def _answer(
+    request: Query | Change,
+    refusal: str | None = None,
+    result: str | None = None,
+    early: bool = False,
+) -> Answer:
+    return Answer(
+        run="",
+        round=0,
+        sender=VERIFIER,
+        to=request.sender,
+        request=request.request,
+        refusal=refusal,
+        early=early,
+        result=result,
+    )

@@ -1,0 +1,1 @@
+"""Serving a live cluster, and asking or changing one."""

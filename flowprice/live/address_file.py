@@ -1,0 +1,51 @@
+"""Where ``serve`` leaves its own broker's address and password, for its user's other commands."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from urllib.parse import quote
+
+from flowprice.errors import InputError
+from flowprice.options import broker_address
+from flowprice.output import write_atomically
+from flowprice_broker.address import BrokerAddress
+
+_DEFAULT_BROKER = "mqtt://localhost"
+
+
+@contextmanager
+def published(address: BrokerAddress, cluster: str) -> Iterator[None]:
+    path = _path(cluster)
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.parent.chmod(0o700)
+    except OSError as error:
+        raise InputError(f"{path.parent}: cannot be written: {error.strerror}") from None
+    write_atomically(path, address.url())
+    try:
+        yield
+    finally:
+        if served_address(cluster) == address:
+            path.unlink(missing_ok=True)
+
+
+def served_address(cluster: str) -> BrokerAddress | None:
+    with suppress(OSError, ValueError):
+        return broker_address(_path(cluster).read_text())
+    return None
+
+
+def find_broker(url: str | None, cluster: str) -> BrokerAddress:
+    """The broker at ``url``, or else the one that this user's ``serve`` started for the cluster."""
+    served = served_address(cluster)
+    if url is None:
+        return served or broker_address(_DEFAULT_BROKER)
+    given = broker_address(url)
+    is_served = served and given.port == served.port and given.host in (served.host, "localhost")
+    return served if served and is_served and given.password is None else given
+
+
+def _path(cluster: str) -> Path:
+    home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(home, "flowprice", f"{quote(cluster, safe='')[:200]}.url")
