@@ -45,6 +45,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--stay", action="store_true", help="wait for ever, and serve every run")
     parser.add_argument("--ready-file", type=Path, metavar="FILE", help="exists while connected")
     parser.add_argument("--faults", metavar="FILE", help="apply this plan's network rules")
+    # For `flowprice deploy faults`: the verifier has this plan's events done as rounds pass.
+    parser.add_argument("--cue", metavar="FILE", help=argparse.SUPPRESS)
     live = parser.add_argument_group("joining a cluster that 'flowprice serve' keeps")
     live.add_argument("--live", action="store_true", help="join it, and stay until told to end")
     live.add_argument("--proxy", metavar="URL", help="a source steers this running proxy")
@@ -128,7 +130,14 @@ def _verify(arguments: argparse.Namespace, post: Post) -> int:
             "the verifier judges one run of a --scenario: no --part, --state or --stay"
         )
     check_outputs(arguments)
-    result, problem = witness_run(_scenario(arguments), post, arguments.trace)
+    # Exit code 0 would pass for a verdict.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(ExitCode.INTERRUPTED))
+    faults = None
+    if arguments.cue:
+        from flowprice.deploy.cues import CuedCluster
+
+        faults = read_plan(arguments.cue)[1], CuedCluster()
+    result, problem = witness_run(_scenario(arguments), post, arguments.trace, faults)
     return finish(result, arguments, problem)
 
 
