@@ -16,6 +16,6 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         pass
     else:
         with ThreadPoolExecutor(1) as thread:  # A notebook already runs a loop on this thread.
-            return thread.submit(run, coroutine).result()
+            return thread.submit(lambda: run(coroutine)).result()
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(coroutine)
