@@ -12,7 +12,7 @@ OBJECTIVE = 2.0157
 UTILIZATION = {"SN1": 0.158136, "SN2": 0.138642, "SN3": 0.102983}
 SLSQP_ITERATIONS = 29
 ROUNDS = 70
-OBJECTIVE_AT_START = 2.0345
+FIRST_OBJECTIVE = 2.0345
 OBJECTIVE_AFTER_TEN_ROUNDS = 2.0158
 OBJECTIVE_DIFFERENCE = 1.76e-13
 UTILIZATION_DIFFERENCE = 6.10e-13
@@ -43,6 +43,18 @@ WINDOWED_UTILIZATION = {"SN1": 0.1571, "SN2": 0.1403, "SN3": 0.0984}
 WINDOWED_SHARE_LEFT_ON_SN2 = {"P0": 0.033, "P1": 0.033}
 WINDOWED_SPLIT_DIFFERENCE = {"P2": 0.0034, "P3": 0.0027, "P4": 0.0}
 WINDOWED_NODE_QUEUE = 0.0
+
+# The paper's number for each of the report's charts. Its figure 1 is a sketch of the model.
+FIGURE_NUMBERS = {
+    "objective": 2,
+    "utilization": 3,
+    "delays": 4,
+    "wardrop-central": 5,
+    "wardrop-distributed": 5,
+    "windowed-utilization": 6,
+    "windowed-delays": 7,
+    "windowed-split": 8,
+}
 
 
 def is_papers_instance(network: Network) -> bool:

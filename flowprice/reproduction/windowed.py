@@ -30,8 +30,8 @@ MAX_SEED = 2**63
 # Seeds times sources times nodes: all seeds' readings must fit in one message.
 MAX_CELLS = 500_000
 MAX_SERIES_VALUES = 5_000_000
-# Of the traffic, the share whose best response is elsewhere; noise alone stays far below this.
-_UNSETTLED = 0.1
+# Noise alone moves far less than this share of the traffic in a window.
+_UNSETTLED_CHURN = 0.02
 _FAULT_COUNTS = {"dropped": "dropped", "duplicated": "duplicated", "resent": "resent"}
 _FAULT_COUNTS |= {"kill": "kills", "pause": "pauses", "partition": "partitions"}
 _FAULT_COUNTS |= {"restart": "restarts", "runs_restarted": "runs_restarted"}
@@ -67,7 +67,7 @@ def run_windowed(
     """The demand must fit. ``distributed`` is Algorithm 1's result, if it is already at hand."""
     network = scenario.network
     _check_size(network, constants)
-    chosen = _seed_range(network, seed, seeds)
+    chosen = seed_range(network, seed, seeds)
     scenario = with_settings(scenario, method="algorithm1")
     try:
         troupe = windowed_cast(cast_for(scenario, carrier.workers), constants, chosen)
@@ -84,8 +84,7 @@ def run_windowed(
 
     central, summary = solve(scenario), tally.summary()
     if distributed is None:
-        steps = with_settings(scenario, eta=constants.eta, gamma=constants.gamma, pace=0)
-        distributed = run(steps, transport="sim", workers=carrier.workers)
+        distributed = run(scenario, transport="sim", workers=carrier.workers)
     is_papers = published.is_papers_instance(network)
     return WindowedOutcome(
         scenario=scenario.name,
@@ -97,7 +96,7 @@ def run_windowed(
         summary=summary,
         paper=published.WINDOWED_UTILIZATION if is_papers else None,
         faults=_faults(ending) if not plan.is_calm or ending.counts["restart"] else None,
-        notes=_notes(constants, summary, central, distributed),
+        notes=_notes(summary, central, distributed),
     )
 
 
@@ -117,7 +116,7 @@ def _check_size(network: Network, constants: Constants) -> None:
         raise InputError(f"windows: at most {most:,} for a scenario of this size")
 
 
-def _seed_range(network: Network, first: int, count: int | None) -> range:
+def seed_range(network: Network, first: int, count: int | None) -> range:
     cells = network.demand.reachable.size
     most = min(MAX_SEEDS, MAX_CELLS // cells)
     if most == 0:
@@ -149,11 +148,9 @@ def _faults(ending: Ending) -> dict[str, int]:
     return dict(+counts)
 
 
-def _notes(
-    constants: Constants, summary: Summary, central: Result, distributed: Result
-) -> list[str]:
+def _notes(summary: Summary, central: Result, distributed: Result) -> list[str]:
     notes = []
-    if summary.churn > _UNSETTLED * constants.eta:
+    if summary.churn > _UNSETTLED_CHURN:
         notes.append(
             f"The splits do not settle: late in the run, {summary.churn:.1%} of the traffic still "
             "changes its node in each window, so the means may be far from any one window. A "
@@ -161,8 +158,8 @@ def _notes(
         )
     if distributed.status != "optimal":
         notes.append(
-            f"Even without noise, Algorithm 1 does not converge here with eta {constants.eta:g} "
-            f"and gamma {constants.gamma:g}, so the central optimum is the only reference."
+            "Even without noise, Algorithm 1 does not converge with this scenario's settings, so "
+            "the central optimum is the only reference."
         )
     if central.status != "optimal":
         notes.append("The central solver did not prove its split optimal; it is the best it found.")

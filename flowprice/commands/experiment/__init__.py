@@ -1,6 +1,7 @@
 """``flowprice experiment``: one module for each experiment."""
 
 COMMANDS = {
+    "paper": "regenerate every figure of the paper, and set its numbers beside ours",
     "windowed": "steer by sampled counts in five-second windows, as in the paper",
     "queues": "compare the optimal split with the usual policies, job by job",
     "proxies": "measure latency through real proxies under our weights and others",

@@ -14,12 +14,9 @@ from flowprice.output import write_atomically
 from flowprice.reproduction.published import EXAMPLE
 from flowprice.reproduction.windowed import DEFAULT_SEEDS, Carrier, ExperimentError, run_windowed
 from flowprice.running.launch import TRANSPORTS
-from flowprice.scenario import Scenario
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
 from flowprice_lab.windowed.outcome import Constants
 from flowprice_lab.windowed.text import summary
-
-_FROM_SETTINGS = ("eta", "gamma")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,11 +30,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(csv=None)
     group = parser.add_argument_group("constants")
     for name, field in Constants.model_fields.items():
-        own = "the scenario's, or " if name in _FROM_SETTINGS else ""
         group.add_argument(
             f"--{name.replace('_', '-')}",
             metavar="X",
-            help=f"{field.description} Default: {own}{field.default:g}.",
+            help=f"{field.description} Default: {field.default:g}.",
         )
 
 
@@ -62,7 +58,7 @@ def carrier_from(arguments: argparse.Namespace) -> Carrier:
 def execute(arguments: argparse.Namespace) -> int:
     check_outputs(arguments)
     scenario = scenario_from(arguments)
-    constants = _constants(arguments, scenario)
+    constants = _constants(arguments)
     carrier = carrier_from(arguments)._replace(faults=arguments.faults, workers=arguments.workers)
     if infeasible := infeasible_result(scenario):
         return finish(infeasible, arguments)
@@ -74,12 +70,12 @@ def execute(arguments: argparse.Namespace) -> int:
             seed=arguments.seed,
             seeds=arguments.seeds,
             carrier=carrier,
-            on_window=lambda window: _show_progress(f"window {window} of {constants.windows}"),
+            on_window=lambda window: show_progress(f"window {window} of {constants.windows}"),
         )
     except ExperimentError as error:
         return give_up(error, arguments)
     finally:
-        _show_progress("")
+        show_progress("")
     document = json.dumps(outcome.model_dump(), indent=2)
     # Saved first and reported last: a file that cannot be written must not cost the result too.
     code = _save(arguments.output, document)
@@ -105,10 +101,9 @@ def _make_scenario_optional(parser: argparse.ArgumentParser) -> None:
     action.help = f"{action.help} (default: {EXAMPLE})"
 
 
-def _constants(arguments: argparse.Namespace, scenario: Scenario) -> Constants:
+def _constants(arguments: argparse.Namespace) -> Constants:
     given = {name: getattr(arguments, name) for name in Constants.model_fields}
-    values = {name: getattr(scenario.settings, name) for name in _FROM_SETTINGS}
-    values |= {name: value for name, value in given.items() if value is not None}
+    values = {name: value for name, value in given.items() if value is not None}
     return validate(values, Constants, "options")
 
 
@@ -122,6 +117,6 @@ def _save(path: str | None, document: str) -> ExitCode:
     return ExitCode.OPTIMAL
 
 
-def _show_progress(line: str) -> None:
+def show_progress(line: str) -> None:
     if sys.stderr.isatty():
         print(f"\r{line:<32}\r", end="", file=sys.stderr, flush=True)

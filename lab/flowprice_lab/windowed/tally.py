@@ -139,7 +139,9 @@ def _by_route(network: Network, values: Sequence[T]) -> dict[str, dict[str, T]]:
     """``values`` are in row order. Routes that do not exist are left out."""
     nodes = network.node_names
     return {
-        source: {nodes[at]: values[row * len(nodes) + at] for at in np.flatnonzero(reachable)}
+        source: {
+            nodes[at]: values[row * len(nodes) + at] for at in np.flatnonzero(reachable).tolist()
+        }
         for row, (source, reachable) in enumerate(
             zip(network.source_names, network.demand.reachable, strict=True)
         )

@@ -11,7 +11,7 @@ _MAX_SPLIT_ROWS = 40
 
 def summary(outcome: WindowedOutcome, printable: Callable[[str], str]) -> str:
     """``printable`` makes the user's names safe for the terminal."""
-    notes = [line for note in outcome.notes for line in bullet(printable(note))]
+    notes = [line for note in outcome.notes for line in _bullet(printable(note))]
     blocks = [
         _heading(outcome, printable),
         table(_utilization_rows(outcome, printable)),
@@ -22,13 +22,17 @@ def summary(outcome: WindowedOutcome, printable: Callable[[str], str]) -> str:
     return "\n\n".join(text for block in blocks if (text := "\n".join(block)))
 
 
-def table(rows: Sequence[Sequence[str]]) -> Iterator[str]:
-    name_width, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    for name, *cells in rows:
-        yield "  ".join([name.ljust(name_width), *map(str.rjust, cells, widths)]).rstrip()
+def table(rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> Iterator[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (
+            cell.ljust(widths[at]) if at in text_columns else cell.rjust(widths[at])
+            for at, cell in enumerate(row)
+        )
+        yield "  ".join(cells).rstrip()
 
 
-def bullet(note: str) -> list[str]:
+def _bullet(note: str) -> list[str]:
     return textwrap.wrap(
         note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
     )
