@@ -12,7 +12,7 @@ from flowprice.parts import parts_of
 from flowprice.running.casting import NoStartError, cast_for, workers_for
 from flowprice.scenario import Scenario
 from flowprice.scenario.writing import to_text
-from flowprice_protocol.names import BROKER, VERIFIER
+from flowprice_protocol.names import BROKER, OPERATOR, VERIFIER, VIEWER
 from flowprice_protocol.topics import Topics
 
 ACL_FILE = "acl"
@@ -41,15 +41,21 @@ class Cluster:
     workers: int | None
     name: str
     tls: bool
+    live: bool
 
     @property
     def services(self) -> list[Service]:
         return [*self.members, self.verifier]
 
     @property
-    def logins(self) -> dict[str, str]:
-        """Each user's agent, in the order of the ACL and of the broker's login folders."""
-        return {service.name: service.agent for service in self.services}
+    def clients(self) -> dict[str, tuple[str, ...]]:
+        """The logins that are for people, and whom each may speak as."""
+        return {OPERATOR: (OPERATOR, VIEWER), VIEWER: (VIEWER,)} if self.live else {}
+
+    @property
+    def logins(self) -> dict[str, tuple[str, ...]]:
+        """Whom each user may speak as, in the order of the ACL and the broker's login folders."""
+        return {service.name: (service.agent,) for service in self.services} | self.clients
 
     @property
     def port(self) -> int:
@@ -60,12 +66,14 @@ class Cluster:
 
     def acl(self) -> str:
         topics = Topics(self.name)
-        return "\n".join(
-            f"user {user}\n"
-            + "".join(f"topic write {topic}\n" for topic in topics.publications(agent))
-            + "".join(f"topic read {topic}\n" for topic in topics.subscriptions(agent))
-            for user, agent in self.logins.items()
-        )
+        sections = []
+        for user, agents in self.logins.items():
+            rules = [
+                *(f"topic write {x}" for agent in agents for x in topics.publications(agent)),
+                *(f"topic read {x}" for agent in agents for x in topics.subscriptions(agent)),
+            ]
+            sections.append("\n".join([f"user {user}", *dict.fromkeys(rules), ""]))
+        return "\n".join(sections)
 
     def url(self, user: str) -> str:
         """Where this user finds the cluster's own broker."""
@@ -79,15 +87,25 @@ class Cluster:
         if self.name != DEFAULT_CLUSTER:
             common.append(f"--cluster={literal(self.name)}")
         if service.agent != VERIFIER:
-            return ["agent", "--part", file, "--state", f"{places.STATE}/db", "--stay", *common]
+            stay = "--live" if self.live else "--stay"
+            return ["agent", "--part", file, "--state", f"{places.STATE}/db", stay, *common]
+        if self.live:
+            common += ["--workers", str(self.workers)] if self.workers else []
+            dashboard = ["--dashboard", f"0.0.0.0:{places.DASHBOARD_PORT}"]
+            return ["serve", file, "--no-agents", "--state", places.STATE, *dashboard, *common]
         outputs = ["-o", places.RESULT, "--trace", places.TRACE]
         return ["agent", VERIFIER, "--scenario", file, *outputs, "--wait", _WAIT, *common]
 
 
 def cluster_of(
-    scenario: Scenario, *, workers: int | None, name: str = DEFAULT_CLUSTER, tls: bool = False
+    scenario: Scenario,
+    *,
+    workers: int | None = None,
+    name: str = DEFAULT_CLUSTER,
+    tls: bool = False,
+    live: bool = False,
 ) -> Cluster:
-    """The demand must fit."""
+    """The demand must fit, unless the cluster is live."""
     try:
         parts = parts_of(scenario, cast_for(scenario, workers))
     except NoStartError as error:
@@ -98,7 +116,7 @@ def cluster_of(
         for part in parts
     ]
     verifier = Service(VERIFIER, VERIFIER, places.SCENARIO_NAME, to_text(scenario, "json"))
-    return Cluster(members, verifier, workers_for(scenario, workers), name, tls)
+    return Cluster(members, verifier, workers_for(scenario, workers), name, tls, live)
 
 
 def literal(text: str) -> str:

@@ -18,6 +18,12 @@ _USAGE = """\
   docker compose up --exit-code-from verifier   the same, then stop with the verdict's exit code
   docker compose down --volumes                 remove the containers, passwords and state"""
 
+_LIVE_USAGE = f"""\
+  docker compose up -d             the dashboard is at http://127.0.0.1:{places.DASHBOARD_PORT}
+  docker compose run --rm viewer   the status
+  docker compose run --rm operator set source/NAME --rate 95
+  docker compose down --volumes    remove the containers, passwords and state"""
+
 _CONFINED = {
     "restart": "unless-stopped",
     "stop_grace_period": "5s",
@@ -51,6 +57,8 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
         "depends_on": Inline([BROKER]),
     }
     services[VERIFIER] |= _verifier(cluster, services[VERIFIER])
+    for client in cluster.clients:
+        services[client] = agent.plus(_client(cluster, client))
     volumes = [
         *(f"login-{user}" for user in cluster.logins),
         *(f"state-{service.name}" for service in cluster.services),
@@ -63,7 +71,7 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
         "networks": {NETWORK: {"internal": True}, "published": {}},
         "volumes": {volume: {} for volume in volumes},
     }
-    return to_yaml(document, _USAGE)
+    return to_yaml(document, _LIVE_USAGE if cluster.live else _USAGE)
 
 
 def _broker(cluster: Cluster, images: Images, files: str) -> dict[str, Any]:
@@ -100,14 +108,36 @@ def _agent(cluster: Cluster, service: Service, files: str) -> dict[str, Any]:
 
 def _verifier(cluster: Cluster, plain: dict[str, Any]) -> dict[str, Any]:
     workers = {places.WORKERS_LABEL: str(cluster.workers)} if cluster.workers else {}
+    members = Inline([BROKER, *(member.name for member in cluster.members)])
+    if cluster.live:
+        port = places.DASHBOARD_PORT
+        return {
+            "labels": plain["labels"] | workers | {places.LIVE_LABEL: "true"},
+            "depends_on": members,
+            "networks": Inline([NETWORK, "published"]),
+            "ports": [f"127.0.0.1:${{FLOWPRICE_DASHBOARD_PORT-{port}}}:{port}"],
+        }
     return {
         "volumes": [*plain["volumes"], f"./out:{places.OUT}:z"],
         "labels": plain["labels"] | workers,
-        "depends_on": Inline([BROKER, *(member.name for member in cluster.members)]),
+        "depends_on": members,
         "restart": "no",
         # Root only to hand out/ to its user, and then to become that user.
         "user": "0:0",
         "cap_add": Inline(["CHOWN", "DAC_OVERRIDE", "SETGID", "SETUID"]),
+    }
+
+
+def _client(cluster: Cluster, user: str) -> dict[str, Any]:
+    """Its profile keeps it out of ``up``; it is for ``docker compose run``."""
+    return {
+        "profiles": Inline(["clients"]),
+        "command": Inline(["status"]),
+        "environment": {BROKER_VARIABLE: cluster.url(user)},
+        "volumes": [f"login-{user}:{places.LOGIN}:ro"],
+        "depends_on": [],
+        "restart": "no",
+        "healthcheck": {"disable": True},
     }
 
 

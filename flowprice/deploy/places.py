@@ -18,6 +18,9 @@ TRACE = f"{OUT}/trace.jsonl"
 PART_NAME = "part.json"
 SCENARIO_NAME = "scenario.json"
 
+DASHBOARD_PORT = 8080
+
 AGENT_LABEL = "flowprice.agent"
 FILE_LABEL = "flowprice.file"
+LIVE_LABEL = "flowprice.live"
 WORKERS_LABEL = "flowprice.workers"

@@ -53,13 +53,15 @@ class Stack:
             },
         )
         services = {each.name: common.plus(self._agent(each)) for each in cluster.services}
-        services[VERIFIER]["volumes"].append(f"out:{places.OUT}")
-        services[VERIFIER]["deploy"] = _deploy("none")
+        volumes = [f"state-{service.name}" for service in cluster.services]
+        if not cluster.live:
+            volumes.append("out")
+            services[VERIFIER]["volumes"].append(f"out:{places.OUT}")
+            services[VERIFIER]["deploy"] = _deploy("none")
         if self._broker is None:
             services = {BROKER: common.plus(self._own_broker(images)), **services}
         elif self._broker.username is None:
             self._list_passwords()
-        volumes = ["out", *(f"state-{service.name}" for service in cluster.services)]
         document = {
             "version": "3.8",
             "x-common": common,
@@ -104,7 +106,9 @@ class Stack:
         """The user's URL, and the secret for each file that it names."""
         broker, vault = self._broker, self._vault
         if broker is None:
-            trust = {places.AUTHORITY: vault.certificate()[CERTIFICATE]} if self._cluster.tls else {}
+            trust = (
+                {places.AUTHORITY: vault.certificate()[CERTIFICATE]} if self._cluster.tls else {}
+            )
             return self._cluster.url(user), {places.PASSWORD: vault.password(user), **trust}
         paths = {}
         if broker.username is None:

@@ -11,12 +11,13 @@ from flowprice.deploy.cluster import Cluster, cluster_of
 from flowprice.deploy.folder import claim, seen_from, write_cluster
 from flowprice.deploy.images import FOLDER, Images, check_source, source_tree, tag_of
 from flowprice.display import printable
-from flowprice.errors import ExitCode
+from flowprice.errors import ExitCode, InputError
 from flowprice.infeasible import infeasible_result
 from flowprice.options import DEFAULT_CLUSTER, cluster_name
 from flowprice.scenario import Scenario
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
 from flowprice.settings import add_settings_arguments, settings_from, with_settings
+from flowprice_agents.live.registry import MAX_ROUTES
 
 
 class Destination(NamedTuple):
@@ -43,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser, file: str, folder: str) -> No
         help=f"where {file} goes, or that file's own path (default: cluster)",
     )
     parser.add_argument("--workers", type=int, metavar="N", help="host the sources in N containers")
+    parser.add_argument("--live", action="store_true", help="keep it running, as 'serve' does")
     parser.add_argument("--tls", action="store_true", help="have the broker speak only TLS")
     parser.add_argument(
         "--cluster",
@@ -67,6 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser, file: str, folder: str) -> No
 def feasible_scenario(arguments: argparse.Namespace) -> Scenario | None:
     """None, once the user has been told why, if the demand does not fit."""
     scenario = with_settings(scenario_from(arguments), **settings_from(arguments))
+    if arguments.live:  # It sheds what does not fit.
+        return live_scenario(scenario)
     if refusal := infeasible_result(scenario):
         print(f"flowprice: nothing written. {printable(refusal.message or '')}", file=sys.stderr)
         if arguments.json:
@@ -75,9 +79,21 @@ def feasible_scenario(arguments: argparse.Namespace) -> Scenario | None:
     return scenario
 
 
+def live_scenario(scenario: Scenario) -> Scenario:
+    if (cells := scenario.network.demand.reachable.size) > MAX_ROUTES:
+        raise InputError(
+            f"--live takes at most {MAX_ROUTES:,} sources times nodes, and this has {cells:,}"
+        )
+    return with_settings(scenario, method="newton")
+
+
 def cluster_from(scenario: Scenario, arguments: argparse.Namespace) -> Cluster:
     cluster = cluster_of(
-        scenario, workers=arguments.workers, name=arguments.cluster, tls=arguments.tls
+        scenario,
+        workers=arguments.workers,
+        name=arguments.cluster,
+        tls=arguments.tls,
+        live=arguments.live,
     )
     if cluster.workers and arguments.workers is None:
         print(
@@ -88,7 +104,9 @@ def cluster_from(scenario: Scenario, arguments: argparse.Namespace) -> Cluster:
     return cluster
 
 
-def destination_from(arguments: argparse.Namespace, file_name: str, folder_name: str) -> Destination:
+def destination_from(
+    arguments: argparse.Namespace, file_name: str, folder_name: str
+) -> Destination:
     output: Path = arguments.output
     file = output if output.suffix in (".yml", ".yaml") else output / file_name
     folder = arguments.files or file.parent / folder_name

@@ -1,0 +1,140 @@
+"""A Compose cluster's containers, through the Docker SDK."""
+
+import io
+import tarfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+from flowprice.deploy import places
+from flowprice.deploy.compose import NETWORK
+from flowprice.errors import InputError
+from flowprice_lab.faults.director import CURES, Action
+from flowprice_protocol.names import VERIFIER
+
+if TYPE_CHECKING:
+    from docker import DockerClient
+    from docker.models.containers import Container
+
+_COMPOSE = "com.docker.compose"
+_FAULT_OF = {cure: fault for fault, cure in CURES.items()}
+
+
+class EngineError(Exception):
+    """Docker cannot be reached, or will not do as asked."""
+
+
+@contextmanager
+def engine() -> Iterator["DockerClient"]:
+    try:
+        import docker
+    except ImportError:
+        raise InputError("this needs the Docker SDK: pip install 'flowprice[docker]'") from None
+    try:
+        client = docker.from_env()
+    except docker.errors.DockerException as error:
+        raise EngineError(f"cannot reach a Docker engine: {error}") from None
+    try:
+        yield client
+    except (docker.errors.DockerException, ConnectionError) as error:
+        raise EngineError(f"Docker failed: {getattr(error, 'explanation', error)}") from None
+    finally:
+        client.close()
+
+
+def project_in(client: "DockerClient", folder: Path) -> str:
+    """The name of the cluster whose Compose file is in this folder."""
+    verifiers = client.api.containers(
+        all=True, filters={"label": [f"{places.AGENT_LABEL}={VERIFIER}", f"{_COMPOSE}.project"]}
+    )
+    projects = {
+        labels[f"{_COMPOSE}.project"]
+        for labels in (each["Labels"] for each in verifiers)
+        if Path(labels.get(f"{_COMPOSE}.project.working_dir", "/")).resolve() == folder.resolve()
+    }
+    if not projects:
+        raise EngineError(f"no cluster is up from {folder.resolve()}; run 'docker compose up -d'")
+    if len(projects) > 1:
+        raise InputError(f"choose a cluster with --project: {', '.join(sorted(projects))}")
+    return projects.pop()
+
+
+class Containers:
+    """One project's containers by agent. It remembers each fault until that is cured."""
+
+    def __init__(self, client: "DockerClient", project: str) -> None:
+        own = f"{_COMPOSE}.project={project}"
+        wanted = [own, places.AGENT_LABEL, f"{_COMPOSE}.oneoff=False"]
+        self.by_agent: dict[str, Container] = {
+            unquote(each.labels[places.AGENT_LABEL]): each
+            for each in client.containers.list(all=True, filters={"label": wanted})
+        }
+        networks = client.networks.list(filters={"label": [own, f"{_COMPOSE}.network={NETWORK}"]})
+        if VERIFIER not in self.by_agent or not networks:
+            raise EngineError(f"no cluster named {project} is up; run 'docker compose up -d'")
+        self._network = networks[0]
+        self._in_force: dict[tuple[str, str], None] = {}
+
+    def inject(self, action: Action, target: str) -> None:
+        """Faults may overlap: a dead container cannot be paused, but may be cut off."""
+        if action in CURES:
+            self._in_force[action, target] = None
+        container = self._current(target)
+        match action, container.status:
+            case "kill", "running" | "paused" | "restarting":
+                container.kill()
+                container.wait()
+            case "restart", "exited" | "created":
+                container.start()
+                if ("pause", target) in self._in_force:
+                    container.pause()
+            case "pause", "running":
+                container.pause()
+            case "resume", "paused":
+                container.unpause()
+            case "partition", _ if self._is_connected(container):
+                self._network.disconnect(container)
+            case "heal", _ if not self._is_connected(container):
+                self._network.connect(container, aliases=[container.labels[f"{_COMPOSE}.service"]])
+        if action in _FAULT_OF:
+            self._in_force.pop((_FAULT_OF[action], target), None)
+
+    def cure(self, agents: list[str]) -> None:
+        """Leave these running and connected, whoever did what to them."""
+        self._in_force = {key: None for key in self._in_force if key[1] not in agents}
+        for agent in agents:
+            for action in ("resume", "heal", "restart"):
+                self.inject(action, agent)
+
+    def has(self, agent: str, path: str) -> bool:
+        from docker.errors import NotFound
+
+        try:
+            self.read(agent, path)
+        except NotFound:
+            return False
+        return True
+
+    def read(self, agent: str, path: str) -> bytes:
+        chunks, _ = self.by_agent[agent].get_archive(path)
+        with tarfile.open(fileobj=io.BytesIO(b"".join(chunks))) as archive:
+            file = archive.extractfile(PurePosixPath(path).name)
+            return file.read() if file else b""
+
+    def write(self, agent: str, path: str, content: bytes) -> None:
+        """The path must be in one of the container's volumes."""
+        entry, buffer = tarfile.TarInfo(PurePosixPath(path).name), io.BytesIO()
+        entry.size, entry.uid, entry.gid = len(content), places.USER_ID, places.USER_ID
+        with tarfile.open(fileobj=buffer, mode="w") as archive:
+            archive.addfile(entry, io.BytesIO(content))
+        self.by_agent[agent].put_archive(str(PurePosixPath(path).parent), buffer.getvalue())
+
+    def _current(self, agent: str) -> "Container":
+        container = self.by_agent[agent]
+        container.reload()
+        return container
+
+    def _is_connected(self, container: "Container") -> bool:
+        return self._network.name in container.attrs["NetworkSettings"]["Networks"]
