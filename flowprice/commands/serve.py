@@ -1,18 +1,23 @@
 """``flowprice serve``: keep a cluster optimal as its numbers and members change."""
 
 import argparse
+import contextlib
 import signal
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from flowprice.dashboard.listener import DEFAULT_PLACE, parse_place
+from flowprice.dashboard.server import Dashboard
 from flowprice.display import printable
 from flowprice.documents.mistakes import unknown
 from flowprice.errors import ExitCode, InputError
-from flowprice.live.serving import Service
+from flowprice.live.serving import Service, Watcher
 from flowprice.live.steering import Steering
 from flowprice.options import add_cluster_arguments, add_measure_arguments, broker_address
 from flowprice.parts import Part, parts_of
 from flowprice.proxies import open_proxy
+from flowprice.result import Result
 from flowprice.running.casting import cast_for, workers_notice
 from flowprice.running.launch import MAX_RESTARTS
 from flowprice.running.standalone import AgentError
@@ -62,6 +67,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="this source steers a running proxy, as in eu=haproxy:///run/admin.sock?backend=app",
     )
     add_measure_arguments(parser)
+    dashboard = parser.add_mutually_exclusive_group()
+    dashboard.add_argument(
+        "--dashboard",
+        type=parse_place,
+        metavar="[HOST:]PORT",
+        help=f"serve the dashboard and /metrics here (default {DEFAULT_PLACE}, or any free port)",
+    )
+    dashboard.add_argument("--no-dashboard", action="store_true", help="serve neither")
     parser.add_argument("--method", choices=["newton"], help=argparse.SUPPRESS)
     add_settings_arguments(parser, ["gap", "max_rounds", "pace"])
 
@@ -84,6 +97,7 @@ def execute(arguments: argparse.Namespace) -> int:
         state=arguments.state,
         ready_file=arguments.ready_file,
         steering=_steering(arguments, scenario, parts),
+        watcher=None if arguments.no_dashboard else _dashboard(arguments),
     )
     try:
         loop.run(service.run())
@@ -131,6 +145,19 @@ def _steering(
             raise InputError(f"--proxy: node {missing[0]!r} needs an address in the scenario")
         steering[agent] = Steering(url, arguments.measure, arguments.interval)
     return steering
+
+
+def _dashboard(arguments: argparse.Namespace) -> Watcher:
+    dashboard = Dashboard(arguments.dashboard, arguments.cluster)
+
+    @contextlib.contextmanager
+    def watch(current: Callable[[], Result]) -> Iterator[None]:
+        with dashboard.watching(current):
+            reach = " (other machines can read it too)" if dashboard.is_public else ""
+            _say(f"dashboard at {dashboard.url}{reach}")
+            yield
+
+    return watch
 
 
 def _ceiling(text: str) -> float:

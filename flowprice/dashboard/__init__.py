@@ -1,0 +1,1 @@
+"""The read-only web page and Prometheus metrics of a live cluster."""
