@@ -49,10 +49,11 @@ def exposition(result: Result, cluster: str) -> str:
 def _cluster(result: Result, live: Mapping[str, Any]) -> list[Family]:
     statuses = _one_of("status", get_args(Status), result.status)
     phases = _one_of("phase", get_args(Phase), live["phase"])
+    verified = result.verification.passed and result.status != "failed"
     return [
         Family("status", "1 for the status of the result.", statuses),
         Family("phase", "1 for the phase that the cluster is in.", phases),
-        Family("verified", "1 if a verified plan is in effect.", _one(result.verification.passed)),
+        Family("verified", "1 if a verified plan is in effect.", _one(verified)),
         Family("epochs_total", "Plans begun.", _one(live["epoch"])),
         Family("rounds_total", "Rounds played.", _one(live["rounds"])),
         Family("rollout_steps_total", "Rollout steps ordered.", _one(live["steps"])),

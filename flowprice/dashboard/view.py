@@ -21,22 +21,26 @@ Flows = Mapping[str, Mapping[str, float]]
 def view_json(result: Result, cluster: str) -> str:
     live = result.live or {}
     rates, shed = live["rates"], live["shed"]
-    # While the next plan is being made, `planned` is still the last one.
-    planned = live["planned"] if live["phase"] == "rolling_out" else None
+    planned = live["planned"]
+    if planned is not None:  # The plan may be older than a source's departure.
+        planned = {name: planned.get(name, {}) for name in result.flows}
     carried = sum(_by_node(result.flows).values())
     by_rate = sorted(rates, key=lambda name: -rates[name])
+    nodes = _nodes(result, planned)
     view = {
         "cluster": cluster,
         "status": result.status,
         "message": result.message,
-        "checks": [check.passed for check in result.verification.checks],
+        "checks": len(result.verification.checks),
         "gap": result.gap,
         "delay": result.objective / carried if result.objective and carried else None,
         "offered": sum(rates.values()),
         "carried": carried,
         "shed": sum(shed.values()),
         "held": sum(live["held"].values()),
-        "nodes": _nodes(result, planned),
+        "stranded": sum(part >= rates[name] for name, part in shed.items()),
+        "capacity": sum(node["capacity"] for node in nodes if node["state"] == "present"),
+        "nodes": nodes,
         "sources": _sources(result, planned, by_rate),
         "sourceCount": len(rates),
         "streams": _streams(result, by_rate),
@@ -89,6 +93,7 @@ def _sources(result: Result, planned: Flows | None, by_rate: list[str]) -> list[
         sources[name] = {
             "name": name,
             "state": live["members"].get(f"{SOURCE}/{name}", {}).get("state", absent),
+            "isHeard": name in result.flows,
             "rate": rate,
             "shed": live["shed"].get(name, 0.0),
             "delay": result.delays.get(name) if flows else None,
@@ -109,7 +114,7 @@ def _streams(result: Result, by_rate: list[str]) -> list[dict[str, Any]]:
     return [
         {
             "name": label,
-            "shed": sum(live["shed"].get(name, 0.0) for name in group),
+            "shed": sum(_unsent(result, name) for name in group),
             "flows": _significant(
                 _by_node({name: result.flows[name] for name in group}),
                 sum(live["rates"][name] for name in group),
@@ -117,6 +122,13 @@ def _streams(result: Result, by_rate: list[str]) -> list[dict[str, Any]]:
         }
         for label, group in groups
     ]
+
+
+def _unsent(result: Result, source: str) -> float:
+    """Until a plan that sheds is in effect, the source still sends some of what it will shed."""
+    live = result.live or {}
+    left = live["rates"][source] - sum(result.flows[source].values())
+    return float(max(min(live["shed"].get(source, 0.0), left), 0.0))
 
 
 def _significant(row: Mapping[str, float], rate: float) -> list[tuple[str, float]]:

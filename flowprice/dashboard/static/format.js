@@ -1,0 +1,50 @@
+export const MISSING = "–";
+const COLORS = 10;
+
+const plain = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
+const compact = new Intl.NumberFormat("en", { maximumSignificantDigits: 4, notation: "compact" });
+
+export function amount(value) {
+  if (value && (value < 1e-3 || value >= 1e15)) return value.toExponential(1);
+  return (value < 1e4 ? plain : compact).format(value);
+}
+
+export function percent(share, digits = 1) {
+  const least = 10 ** -digits;
+  const value = 100 * share;
+  return value > 0 && value < least / 2 ? `<${least}%` : `${value.toFixed(digits)}%`;
+}
+
+export function duration(seconds) {
+  if (seconds === null) return MISSING;
+  if (seconds >= 1 || seconds === 0) return `${amount(seconds)} s`;
+  return seconds >= 1e-3 ? `${amount(seconds * 1e3)} ms` : `${amount(seconds * 1e6)} µs`;
+}
+
+export function gap(value) {
+  return value === null ? MISSING : value === 0 ? "0" : value.toExponential(1);
+}
+
+export function count(number, noun) {
+  return `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
+}
+
+/** The time of day, and the date too unless it is today. */
+export function clock(date) {
+  const time = date.toLocaleTimeString("en-GB");
+  if (date.toDateString() === new Date().toDateString()) return time;
+  return `${date.toLocaleDateString("en-GB", { day: "numeric", month: "short" })} ${time}`;
+}
+
+export function sum(values) {
+  return values.reduce((total, value) => total + value, 0);
+}
+
+/** By node name, the CSS class of its color. */
+export function colorsOf(nodes) {
+  return new Map(nodes.map((node, index) => [node.name, `c${index % COLORS}`]));
+}
+
+export function stateTone(state) {
+  return { present: "good", expected: "busy", drained: "warn", left: "warn" }[state] ?? "bad";
+}
