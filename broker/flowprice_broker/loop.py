@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -15,7 +15,23 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
     except RuntimeError:
         pass
     else:
-        with ThreadPoolExecutor(1) as thread:  # A notebook already runs a loop on this thread.
-            return thread.submit(lambda: run(coroutine)).result()
+        return _on_another_thread(coroutine)  # A notebook already runs a loop on this one.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(coroutine)
+
+
+def _on_another_thread(coroutine: Coroutine[Any, Any, T]) -> T:
+    """An interrupt of this thread cancels the work, and waits until it has cleaned up."""
+    abandoned: Future[None] = Future()
+
+    async def work_until_abandoned() -> T:
+        task = asyncio.ensure_future(coroutine)
+        asyncio.wrap_future(abandoned).add_done_callback(lambda _: task.cancel())
+        return await task
+
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(lambda: run(work_until_abandoned())).result()
+        except KeyboardInterrupt:
+            abandoned.set_result(None)
+            raise

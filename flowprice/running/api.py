@@ -1,10 +1,12 @@
 """``flowprice.run``: start the agents, converge and verify."""
 
 import os
+from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from typing import Any
 
+from flowprice.display import check_outputs
 from flowprice.errors import InputError
 from flowprice.faults import PlanSource, resolved
 from flowprice.infeasible import infeasible_result
@@ -39,6 +41,7 @@ def run(
     is called with each round's snapshot and each event. Bad input raises InputError; every other
     outcome is the result's ``status``.
     """
+    check_outputs(Namespace(scenario=scenario, faults=faults, trace=trace))
     loaded = with_settings(load(scenario), **settings)
     address = None if broker is None else broker_address(broker)
 

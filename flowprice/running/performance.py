@@ -21,6 +21,7 @@ from flowprice_protocol.settings import Settings
 # An outside broker that is not there is reported soon, whatever the deadline.
 _FIRST_CONTACT_SECONDS = 3.0
 _START_SECONDS = 30.0
+_TWIN_WAIT = 0.5
 
 
 async def perform(
@@ -34,6 +35,7 @@ async def perform(
     max_restarts: int,
 ) -> Ending:
     """The counterpart of ``rehearse``. With no ``broker``, it starts its own."""
+    twin_wait = _TWIN_WAIT if broker and cluster else 0.0
     cluster = cluster or f"run-{secrets.token_hex(6)}"
     clock = asyncio.get_running_loop().time
     launcher = Launcher(
@@ -44,6 +46,15 @@ async def perform(
     )
     director = FaultDirector(plan, launcher, chronicler)
     patience = max(join_patience(settings), _START_SECONDS)
+
+    async def start_agents(shell: Shell) -> None:
+        # Agents under a cluster name that is taken would disturb its run before they found out.
+        if twin_wait:
+            await shell.awake.wait()
+        for blueprint in troupe.blueprints(settings, join_patience(settings)):
+            launcher.add(blueprint, Weather(plan) if plan.network else None)
+        await asyncio.Future()
+
     try:
         async with launcher:
             shell = Shell(
@@ -53,10 +64,13 @@ async def perform(
                 until=is_over,
                 patience=settings.deadline,
                 first_patience=_FIRST_CONTACT_SECONDS if broker else _START_SECONDS,
+                twin_wait=twin_wait,
             )
-            for blueprint in troupe.blueprints(settings, join_patience(settings)):
-                launcher.add(blueprint, Weather(plan) if plan.network else None)
-            failure = await _watch(shell, launcher, settings)
+            starting = shell.accompany(start_agents(shell))
+            try:
+                failure = await _watch(shell, launcher, settings)
+            finally:
+                starting.cancel()
             counts = await launcher.counts() + shell.counts + director.counts
     except LaunchError as error:
         return Ending(str(error), Counter())
