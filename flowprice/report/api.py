@@ -43,6 +43,8 @@ def write_report(
     given = _listed(documents)
     if format not in FORMATS:
         raise InputError(f"format: {format!r} is not one of {', '.join(FORMATS)}")
+    if figures is not None and os.path.isfile(figures):  # noqa: PTH113 (Path raises on a long name)
+        raise InputError(f"{figures}: cannot hold the figures: it is not a directory")
     require_matplotlib()
     from flowprice.report.inputs import section_of
     from flowprice.report.page import page

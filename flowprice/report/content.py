@@ -24,13 +24,15 @@ class Fact(NamedTuple):
 
 @dataclass(frozen=True)
 class Chart:
-    """``name`` is its file's, and ``height`` is in inches."""
+    """``name`` is its file's, and ``height`` is in inches. Neighbours of one ``pair`` stay side
+    by side."""
 
     name: str
     title: str
     caption: str
     draw: Callable[["Axes"], None]
     height: float = CHART_HEIGHT
+    pair: str = ""
 
 
 @dataclass(frozen=True)

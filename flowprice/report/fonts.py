@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from flowprice.report.charts.style import FONT
 from flowprice.report.wording import shorten
 
-_LONGEST_SPELLED = 26
+_LONGEST_SPELLED = 24
 
 
 def fit_fonts(figure: Figure) -> None:
@@ -21,8 +21,8 @@ def fit_fonts(figure: Figure) -> None:
         families = {letter: _family_with(letter) for letter in content}
         text.set_fontfamily([FONT, *sorted(set(filter(None, families.values())) - {FONT})])
         if not all(families.values()):
-            spelled = "".join(each if families[each] else ascii(each)[1:-1] for each in content)
-            text.set_text(shorten(spelled, max(_LONGEST_SPELLED, len(content))))
+            spelled = [each if families[each] else ascii(each)[1:-1] for each in content]
+            text.set_text(shorten(spelled, _LONGEST_SPELLED))
             _warn_once()
 
 

@@ -15,7 +15,10 @@ from flowprice.documents.validation import checked
 from flowprice.report import shapes, trace
 from flowprice.report.content import Section
 from flowprice.report.evidence import examine
-from flowprice.report.sections import policies, run, sweep, windowed
+from flowprice.report.sections.policies import policies_section
+from flowprice.report.sections.run import run_section
+from flowprice.report.sections.sweep import sweep_section
+from flowprice.report.sections.windowed import windowed_section
 from flowprice.result import Result, check_format
 from flowprice.scenario import Scenario
 from flowprice_lab.windowed.outcome import WindowedOutcome
@@ -44,15 +47,15 @@ def _from_file(path: str, scenario: Scenario | None) -> Section:
         # A trace is read line by line: it may be huge, or cut in the middle of a character.
         if trace.is_trace_file(path):
             with Path(path).open("rb") as lines:
-                return run.section(trace.read_trace(lines, path, scenario))
+                return run_section(trace.read_trace(lines, path, scenario))
         document = Document.read(path)
         first_line = document.text.lstrip().partition("\n")[0]
         if trace.starts_trace(first_line):
-            return run.section(trace.read_trace(document.text.split("\n"), path, scenario))
+            return run_section(trace.read_trace(document.text.split("\n"), path, scenario))
         if document.text.lstrip().startswith(("{", "[")):
             return _from_values(_json(document), path, scenario)
         if "method" in document.text[:4096].lower() and "seed" in document.text[:4096].lower():
-            return sweep.section(shapes.read_sweep_csv(document.text))
+            return sweep_section(shapes.read_sweep_csv(document.text))
         is_scenario = "sources:" in document.text and "nodes:" in document.text
         raise _unknown(is_scenario)
 
@@ -72,15 +75,15 @@ def _from_values(document: Any, origin: str, scenario: Scenario | None) -> Secti
     shapes.check_numbers(document)
     match document.get("kind"):
         case "queues" | "proxies":
-            return policies.section(checked(document, shapes.Comparison))
+            return policies_section(checked(document, shapes.Comparison))
         case "sweep":
-            return sweep.section(checked(document, shapes.Sweep))
+            return sweep_section(checked(document, shapes.Sweep))
         case "windowed":
-            return windowed.section(checked(document, WindowedOutcome))
+            return windowed_section(checked(document, WindowedOutcome))
     if "status" not in document:
         raise _unknown(is_scenario="sources" in document and "nodes" in document)
     # A command that refused its input prints only a status and a message.
-    return run.section(examine(checked({"method": "", **document}, Result), scenario))
+    return run_section(examine(checked({"method": "", **document}, Result), scenario))
 
 
 def _unknown(is_scenario: bool) -> Mistake:

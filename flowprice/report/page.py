@@ -3,6 +3,7 @@
 import html
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
+from itertools import groupby
 
 from flowprice.report.content import Chart, Section, Table, Verdict
 from flowprice.report.svg import inline
@@ -11,7 +12,7 @@ from flowprice.report.wording import legible
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _MARKS = {"good": "✓", "bad": "✕", "neutral": "i"}
 _ROWS_IN_PLAIN_VIEW = 16
-_COLUMNS_AT_HALF_WIDTH = 4
+_LETTERS_AT_HALF_WIDTH = 66
 
 
 def page(sections: Sequence[Section], svgs: Iterator[bytes], title: str | None) -> str:
@@ -67,9 +68,10 @@ def _section(section: Section, anchor: str, svgs: Iterator[bytes], named: bool) 
         yield from (f"<li>{_text(note)}</li>" for note in section.notes)
         yield "</ul>"
     yield '<div class="cards">'
-    for chart in section.charts:
-        yield _figure(chart, next(svgs), f"{anchor}-{chart.name}")
-    yield '</div><div class="cards tables">'
+    for pair, charts in groupby(section.charts, lambda chart: chart.pair):
+        figures = [_figure(chart, next(svgs), f"{anchor}-{chart.name}") for chart in charts]
+        together = pair and len(figures) > 1
+        yield from ['<div class="cards wide">', *figures, "</div>"] if together else figures
     for table in section.tables:
         yield from _table(table)
     yield "</div></section>"
@@ -77,7 +79,8 @@ def _section(section: Section, anchor: str, svgs: Iterator[bytes], named: bool) 
 
 def _figure(chart: Chart, svg: bytes, anchor: str) -> str:
     return (
-        f'<figure id="{anchor}" class="card"><h3>{_text(chart.title)}</h3>'
+        f'<figure id="{anchor}" class="card">'
+        f"<h3>{_text(chart.title)}</h3>"
         f"{inline(svg, f'{anchor}-')}<figcaption>{_text(chart.caption)}</figcaption></figure>"
     )
 
@@ -92,10 +95,14 @@ def _table(table: Table) -> Iterator[str]:
         )
         return f"<tr>{''.join(texts)}</tr>"
 
-    wide = len(table.header) + len(table.text_columns) - 1 > _COLUMNS_AT_HALF_WIDTH
+    columns = zip(table.header, *table.rows, strict=True)
+    wide = sum(max(map(len, column)) + 2 for column in columns) > _LETTERS_AT_HALF_WIDTH
     long = len(table.rows) > _ROWS_IN_PLAIN_VIEW
     title = _text(table.title)
-    yield f'<div class="card{" wide" * wide}{" long" * long}"><h3>{title}</h3>'
+    yield f'<div class="card{" wide" * wide}{" long" * long}">'
+    yield (
+        f"<h3>{title} <small>{len(table.rows):,} rows</small></h3>" if long else f"<h3>{title}</h3>"
+    )
     yield f'<div class="scroll" tabindex="0" role="region" aria-label="{title}"><table>'
     yield f"<thead>{row(table.header, 'th')}</thead><tbody>"
     yield from (row(cells, "td") for cells in table.rows)

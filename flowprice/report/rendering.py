@@ -1,6 +1,7 @@
 """From a chart to the bytes of a file, which depend on nothing but the chart."""
 
 import io
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,10 +25,20 @@ _UNDATED: dict[str, dict[str, Any]] = {
 @contextmanager
 def styled() -> Iterator[None]:
     """Our style in place of the user's, who gets theirs back afterwards."""
+    font_log = logging.getLogger("matplotlib.font_manager")
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         # An SVG holds text, for which its viewer finds the glyphs; ``fit_fonts`` sees to the rest.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        yield
+        font_log.addFilter(_is_news)
+        try:
+            yield
+        finally:
+            font_log.removeFilter(_is_news)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """That a fallback font has no bold is not."""
+    return "font weight" not in record.getMessage()
 
 
 def drawn(chart: Chart) -> Figure:

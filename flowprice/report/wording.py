@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import accumulate
 
 from flowprice.report.content import MAX_ROWS
@@ -45,10 +45,15 @@ def percent(share: float | None, decimals: int = 1) -> str:
         return ABSENT
     if abs(share) >= 1e4:
         return f"{100 * share:.2g}%"
-    # A queue at 100% has no finite delay, so rounding must not put one there.
-    while decimals < 8 and share < 1 - 1e-9 and round(100 * share, decimals) >= 100:
-        decimals += 1
     return f"{share:.{decimals}%}"
+
+
+def busy(utilization: float | None, decimals: int = 1) -> str:
+    """A queue at 100% has no finite delay, so rounding must not put one there."""
+    if utilization is not None and utilization < 1:
+        while decimals < 10 and round(100 * utilization, decimals) >= 100:
+            decimals += 1
+    return percent(utilization, decimals)
 
 
 def counted(count: int, noun: str) -> str:
@@ -79,15 +84,21 @@ def labels(names: Iterable[str], limit: int = LABEL_WIDTH) -> list[str]:
     ]
 
 
-def shorten(text: str, limit: int) -> str:
-    """Cuts from the middle, since long names tend to differ at their ends."""
-    if width(text) <= limit:
-        return text
+def shorten(text: Sequence[str], limit: int) -> str:
+    """Cuts letters or longer pieces from the middle: long names tend to differ at their ends."""
+    if sum(map(width, text)) <= limit:
+        return "".join(text)
     head = sum(used <= limit // 2 for used in accumulate(map(width, text)))
     tail = sum(used <= (limit - 1) // 2 for used in accumulate(map(width, reversed(text))))
-    return f"{text[:head]}…{text[len(text) - tail :]}"
+    return "".join([*text[:head], "…", *text[len(text) - tail :]])
 
 
-def width(text: str) -> int:
-    """In columns, of which an East Asian character takes two."""
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in text)
+def width(text: str) -> float:
+    """Roughly, in lower-case letters."""
+    return sum(map(_letter_width, text))
+
+
+def _letter_width(letter: str) -> float:
+    if unicodedata.east_asian_width(letter) in "WF":
+        return 2
+    return 1.6 if letter in "mwMW@%" else 1.2 if letter.isupper() else 1

@@ -9,7 +9,7 @@ from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
 from flowprice.report.charts import style
-from flowprice.report.wording import counted, labels, number, percent
+from flowprice.report.wording import busy, counted, labels, number
 from flowprice_solver.arrays import Floats, Ints, ratio
 
 MAX_SOURCES, MAX_NODES = 20, 12
@@ -103,7 +103,7 @@ def _draw_ribbons(traffic: Traffic, source_labels: Sequence[str], axes: Axes) ->
     for node, top, size, load in zip(nodes, rights, served, flows.sum(axis=0), strict=True):
         axes.add_patch(Rectangle((1, top), _BAR, size, color=style.colour(node), linewidth=0.5))
         share = traffic.utilization.get(traffic.nodes[node])
-        detail = f"{number(load, 3)}/s" + ("" if share is None else f", {percent(share, 0)} busy")
+        detail = f"{number(load, 3)}/s" + ("" if share is None else f", {busy(share, 0)} busy")
         _write(axes, node_labels[node], (1, top + size / 2), (5, 5), weight="bold")
         _write(axes, detail, (1, top + size / 2), (5, -5.5), color=style.SOFT, fontsize=8)
     axes.set(xlim=(-_BAR, 1 + _BAR), ylim=(height, 0), xticks=[], yticks=[])

@@ -5,13 +5,16 @@ from matplotlib.axes import Axes
 
 from flowprice.report.charts import style
 from flowprice.report.charts.series import Series, draw_series, marked, widen_if_flat
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, Mask
 
 LEAST_GAP = 1e-16
 
 
-def draw_objective(rounds: Floats, objective: Floats, optimum: float | None, axes: Axes) -> None:
+def draw_objective(
+    rounds: Floats, objective: Floats, unplaced: Mask, optimum: float | None, axes: Axes
+) -> None:
     (line,) = axes.plot(rounds, objective, color=style.BLUE, marker=marked(rounds))
+    axes.plot(rounds[unplaced][-30:], objective[unplaced][-30:], "o", color=style.BLUE, mfc="w")
     if optimum is not None:
         level = axes.axhline(optimum, color=style.INK, linestyle=style.DASHED, linewidth=0.9)
         style.legend(axes, {"distributed": line, "central optimum": level})
@@ -28,8 +31,9 @@ def draw_gap(rounds: Floats, gaps: Floats, axes: Axes) -> None:
     few = marked(rounds[np.isfinite(gaps)])
     axes.plot(rounds, shown, color=style.BLUE, marker=few)
     axes.plot(rounds[vanished][-30:], shown[vanished][-30:], "v", color=style.BLUE, mfc="w", ms=7)
-    axes.set_ylim(np.nanmin(shown) / 5, np.nanmax(shown) * 5)
-    axes.update_datalim([(rounds[0], 1)], updatey=False)
+    axes.set_ylim(np.nanmin(shown) / 5, max(np.nanmax(shown) * 5, np.nanmin(shown) * 200))
+    margin = 0.04 * max(np.ptp(rounds), 1)
+    axes.set_xlim(rounds.min() - margin, rounds.max() + margin)
     style.logarithmic(axes, "y", powers=True)
     _by_round(axes, "Relative duality gap")
 

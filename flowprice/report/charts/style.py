@@ -79,7 +79,7 @@ def key(**style: Any) -> Line2D:
 def legend(axes: Axes, entries: Mapping[str, Artist] | Sequence[tuple[str, Artist]]) -> None:
     pairs = list(entries.items() if isinstance(entries, Mapping) else entries)
     sizes = [width(label) + 6 for label, _ in pairs]
-    fitting = len(pairs) if sum(sizes) <= _LEGEND_COLUMNS else _LEGEND_COLUMNS // max(sizes)
+    fitting = len(pairs) if sum(sizes) <= _LEGEND_COLUMNS else int(_LEGEND_COLUMNS / max(sizes))
     rows = math.ceil(len(pairs) / max(fitting, 1))
     # Matplotlib may drop a label that starts with an underscore, so the labels go in afterwards.
     box = axes.figure.legend(

@@ -45,13 +45,14 @@ def draw_sweep(
         colour = style.colour(index)
         places, least, median, most = curve(own, variable, measure)
         (line,) = axes.plot(places * factor, median, color=colour, marker=style.marker(index))
-        axes.fill_between(places * factor, least, most, color=colour, alpha=0.18, linewidth=0)
+        axes.vlines(places * factor, least, most, color=colour, linewidth=1)
         axes.update_datalim([(place * factor, 1) for place in places], updatey=False)
         entries.append((label, line))
         heights += [*least, *most]
         if measure == "seconds" and np.nansum(floor := curve(own, variable, "floor_seconds")[2]):
-            axes.plot(places * factor, floor, color=colour, ls=style.DASHED, lw=1, marker="_")
-            keys["floor"] = style.key(color=style.SOFT, linestyle=style.DASHED, linewidth=1)
+            # Broad and pale, so that it still shows under a curve that lies on it.
+            axes.plot(places * factor, floor, color=colour, alpha=0.25, lw=6, marker="_", zorder=1)
+            keys["floor"] = style.key(color=style.SOFT, alpha=0.25, linewidth=6)
             heights += [*floor]
         if missed := sorted({getattr(run, variable) for run in own if run.status != "optimal"}):
             above = [1.03 + 0.04 * index] * len(missed)

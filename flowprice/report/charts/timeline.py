@@ -18,7 +18,7 @@ _STATES = {"kill": "down", "exit": "down", "pause": "paused", "partition": "cut 
 _CURES = {"restart": "down", "resume": "paused", "heal": "cut off"}
 _LOOKS = {
     "down": (style.ALARM, None),
-    "paused": (style.colour(1), "...."),
+    "paused": (style.colour(1), "||||"),
     "cut off": (style.colour(4), "////"),
 }
 

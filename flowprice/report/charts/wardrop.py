@@ -18,7 +18,7 @@ _MAX_WORST = 20
 
 def shows_every_route(split: Split) -> bool:
     sources, nodes = split.flows.shape
-    return sources <= MAX_SOURCES and nodes <= len(style.MARKERS)
+    return bool(sources <= MAX_SOURCES and nodes <= len(style.MARKERS))
 
 
 def height(split: Split) -> float:

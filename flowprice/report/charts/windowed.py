@@ -38,7 +38,7 @@ def _over_time(axes: Axes, warm_up: float, label: str) -> None:
 
 
 def shows_every_source(split: Floats) -> bool:
-    return split.shape[0] <= _MAX_SOURCES and split.shape[1] <= len(style.COLOURS)
+    return len(split) <= _MAX_SOURCES and len(split.T) <= len(style.COLOURS)
 
 
 def draw_splits(

@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from math import floor, log10
 
 from flowprice.report.charts.policies import OURS, draw_means, draw_percentiles, ranked
 from flowprice.report.charts.style import rows_height, unit_for
 from flowprice.report.content import Chart, Fact, Section, Table, Verdict
 from flowprice.report.shapes import Comparison, Delays, Policy
-from flowprice.report.wording import ABSENT, duration, largest, number, omission, percent
+from flowprice.report.wording import ABSENT, busy, duration, largest, number, omission, percent
 
 _STATISTICS = ("mean", "p50", "p95", "p99")
 
 
-def section(comparison: Comparison) -> Section:
+def policies_section(comparison: Comparison) -> Section:
     policies = ranked(comparison.policies)
     how = "simulated job by job" if comparison.kind == "queues" else f"through {comparison.proxy}"
     height = rows_height(len(policies), 0.3)
@@ -90,7 +91,8 @@ def _estimate(delays: Delays, statistic: str, size: float) -> str:
     if not (interval := delays.intervals.get(statistic)):
         return number(value / size)
     margin = max(value - interval[0], interval[1] - value)
-    return f"{number(value / size)} ±{number(margin / size, 2)}"
+    decimals = max(0, 3 - floor(log10(value / size))) if value else 0
+    return f"{value / size:,.{decimals}f} ±{margin / size:,.{decimals}f}"
 
 
 def _overall(policies: Mapping[str, Policy]) -> Table:
@@ -104,7 +106,7 @@ def _overall(policies: Mapping[str, Policy]) -> Table:
             *(
                 [number(policy.requests), number(policy.failures)]
                 if real
-                else [percent(policy.peak_utilization), number(policy.jobs or None)]
+                else [busy(policy.peak_utilization), number(policy.jobs or None)]
             ),
         ]
         for name, policy in policies.items()

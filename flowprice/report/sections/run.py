@@ -6,13 +6,13 @@ from flowprice.report.content import Fact, Section, Verdict
 from flowprice.report.evidence import Evidence, is_central, node_names
 from flowprice.report.sections.run_charts import charts
 from flowprice.report.sections.run_tables import tables
-from flowprice.report.wording import counted, duration, number, percent
+from flowprice.report.wording import busy, counted, duration, number
 from flowprice.result import Result
 
 _HEADLINES = {"not_converged": "Not optimal", "infeasible": "Infeasible", "failed": "Failed"}
 
 
-def section(evidence: Evidence) -> Section:
+def run_section(evidence: Evidence) -> Section:
     result = evidence.result
     return Section(
         "trace" if evidence.is_trace else "result",
@@ -74,7 +74,7 @@ def _facts(result: Result) -> Iterator[Fact]:
     if result.gap is not None:
         yield Fact("Duality gap", f"{result.gap:.2g}")
     if result.utilization:
-        yield Fact("Busiest node", percent(max(result.utilization.values())))
+        yield Fact("Busiest node", busy(max(result.utilization.values())))
     if result.rounds:
         yield Fact("Rounds", f"{result.rounds:,}")
     if result.seconds:

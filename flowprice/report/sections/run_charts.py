@@ -10,7 +10,8 @@ from flowprice.report.charts.series import Series
 from flowprice.report.content import Chart
 from flowprice.report.evidence import Evidence, is_central, matrix, node_names
 from flowprice.result import Result, Snapshot
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, Mask
+from flowprice_solver.network import Network
 
 SPREAD = " The highest and the lowest at the end are named."
 
@@ -24,7 +25,7 @@ def charts(evidence: Evidence) -> Iterator[Chart]:
         yield Chart("bottleneck", "The bottleneck", caption, draw, 1.5)
     yield from _flows(result)
     if len(history) > 1:
-        yield from _progress(history, evidence.central)
+        yield from _progress(history, evidence)
         yield from _series(history)
     if not any(snapshot.delays for snapshot in history[1:]):
         yield from _delay_histogram(result)
@@ -54,21 +55,30 @@ def _flows(result: Result) -> Iterator[Chart]:
     yield Chart("flows", "Flows", caption, partial(flows.draw_flows, traffic), traffic.height)
 
 
-def _progress(history: Sequence[Snapshot], central: Result | None) -> Iterator[Chart]:
+def _progress(history: Sequence[Snapshot], evidence: Evidence) -> Iterator[Chart]:
     steps = _column(history, "round")
     objectives, gaps = _column(history, "objective"), _column(history, "gap")
     if np.isfinite(gaps).any():
-        caption = "A proved bound on how far the objective is above the optimum, relative to it."
+        caption = "A proved bound on the share of the objective that could still be saved."
         if (gaps < rounds.LEAST_GAP).any():
             caption += f" A triangle is a gap below {rounds.LEAST_GAP:g}."
         yield Chart("gap", "Duality gap by round", caption, partial(rounds.draw_gap, steps, gaps))
     if np.isfinite(objectives).any():
         caption = "Each flow times its delay, summed."
-        optimum = central.objective if central else None
-        if optimum is not None and (objectives < (1 - 1e-6) * optimum).any():
-            caption += " A round lies below the optimum only while some traffic is not yet placed."
-        draw = partial(rounds.draw_objective, steps, objectives, optimum)
+        optimum = evidence.central.objective if evidence.central else None
+        unplaced = np.zeros(len(history), dtype=bool)
+        if evidence.split and evidence.result.live is None:
+            unplaced = _unplaced(history, evidence.split.network)
+        if unplaced.any():
+            caption += " Hollow rounds carry only part of the traffic, and so look cheap."
+        draw = partial(rounds.draw_objective, steps, objectives, unplaced, optimum)
         yield Chart("objective", "Objective by round", caption, draw)
+
+
+def _unplaced(history: Sequence[Snapshot], network: Network) -> Mask:
+    shares = [[each.utilization.get(node) for node in network.node_names] for each in history]
+    loads: Floats = np.array(shares, dtype=float) @ network.nodes.capacity
+    return loads < (1 - 1e-6) * float(network.demand.rates.sum())
 
 
 def _series(history: Sequence[Snapshot]) -> Iterator[Chart]:
@@ -111,7 +121,7 @@ def _wardrop(evidence: Evidence) -> Iterator[Chart]:
             caption += " Of many sources, an even sample and the furthest from the line are drawn."
         draw = partial(wardrop.draw_wardrop, split, list(splits.values()))
         title = f"Wardrop check: {name}"
-        yield Chart(f"wardrop-{name}", title, caption, draw, wardrop.height(split))
+        yield Chart(f"wardrop-{name}", title, caption, draw, wardrop.height(split), "wardrop")
 
 
 def _column(history: Sequence[Snapshot], field: str) -> Floats:

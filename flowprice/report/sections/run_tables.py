@@ -7,11 +7,11 @@ from flowprice.report.content import MAX_ROWS, Table
 from flowprice.report.evidence import Evidence, is_central, node_names
 from flowprice.report.wording import (
     ABSENT,
+    busy,
     duration,
     largest,
     number,
     omission,
-    percent,
     shorten,
     small,
 )
@@ -96,20 +96,20 @@ def _nodes(result: Result, central: Result | None) -> Table:
     loads: Counter[str] = Counter()
     for routes in result.flows.values():
         loads.update(routes)
-    busy = {node: result.utilization.get(node, loads[node]) for node in node_names(result)}
+    ranks = {node: result.utilization.get(node, loads[node]) for node in node_names(result)}
     splits = [result, central] if central else [result]
     rows = [
         [
             node,
             number(loads[node], 5),
-            *(percent(each.utilization.get(node), 4) for each in splits),
+            *(busy(each.utilization.get(node), 4) for each in splits),
             duration(result.prices.get(node)),
         ]
-        for node in largest(busy)
+        for node in largest(ranks)
     ]
     header = ["Node", "Load (jobs/s)", *["Utilization", "Central"][: len(splits)], "Price"]
     caption = "A price is the delay that one more job adds to all jobs there, its own included. "
-    return Table("Nodes", header, rows, caption + omission(len(busy), "busiest nodes"))
+    return Table("Nodes", header, rows, caption + omission(len(ranks), "busiest nodes"))
 
 
 def _sources(result: Result) -> Table:

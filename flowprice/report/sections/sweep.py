@@ -18,12 +18,11 @@ _CURVES = (
     ("seconds", "loss"),
     ("messages", "loss"),
     ("rounds", "load"),
-    ("seconds", "load"),
 )
 _TITLES = {"seconds": "Time to converge", "messages": "Messages", "rounds": "Rounds"}
 
 
-def section(sweep: Sweep) -> Section:
+def sweep_section(sweep: Sweep) -> Section:
     runs = sweep.runs
     methods = list(dict.fromkeys(run.method for run in runs))
     if len(methods) > len(COLOURS):
@@ -79,7 +78,7 @@ def _charts(runs: Sequence[SweepRun], methods: Sequence[str]) -> Iterator[Chart]
         ]
         caption = f"At {' and '.join(levels)}. The median of the optimal runs, and their range."
         if measure == "seconds":
-            caption += " The floor is the hops that must follow one another, times the latency."
+            caption += " The floor is the run's sequential hops times the latency."
         draw = partial(draw_sweep, chosen, methods, variable, measure)
         yield Chart(f"{measure}-by-{variable}", f"{_TITLES[measure]} by {variable}", caption, draw)
 

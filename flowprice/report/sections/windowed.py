@@ -20,7 +20,7 @@ _CLOSE = 0.02
 """Mean utilizations this near the deterministic ones count as tracking them."""
 
 
-def section(outcome: WindowedOutcome) -> Section:
+def windowed_section(outcome: WindowedOutcome) -> Section:
     constants, reference = outcome.constants, outcome.distributed or outcome.central
     check_size(len(reference.split), len(reference.utilization))
     facts = [
@@ -50,7 +50,8 @@ def _verdict(outcome: WindowedOutcome, reference: Reference) -> Verdict:
     distance = abs(means[node] - reference.utilization[node])
     detail = (
         f"Over {counted(outcome.summary.seeds, 'seed')}, the furthest is {node}: "
-        f"{percent(means[node], 2)} against a deterministic {percent(reference.utilization[node], 2)}."
+        f"{percent(means[node], 2)} against a deterministic "
+        f"{percent(reference.utilization[node], 2)}."
     )
     points = f"{100 * distance:.2f} percentage points"
     if distance <= _CLOSE:
@@ -125,7 +126,8 @@ def _utilizations(outcome: WindowedOutcome) -> Table:
 
 
 def _splits(outcome: WindowedOutcome, reference: Reference) -> Table:
-    rows, distances = {}, {}
+    rows: dict[str, list[str]] = {}
+    distances = {}
     for source, estimates in outcome.summary.split.items():
         for node, estimate in estimates.items():
             fixed = reference.split.get(source, {}).get(node, 0.0)

@@ -1,0 +1,88 @@
+"""Pages in a real browser with no network."""
+
+import json
+
+import pytest
+
+import flowprice
+from flowprice.proxies.demo.outcome import Measurement, Outcome
+from flowprice.report import write_report
+from tests.report import samples
+
+# Labels that stick out of their figure or lie on one another.
+MISPLACED = """() => [...document.querySelectorAll('svg')].flatMap(svg => {
+    const frame = svg.getBoundingClientRect(), slack = frame.width / 130;
+    const texts = [...svg.querySelectorAll('text')].map(t => [t, t.getBoundingClientRect()]);
+    const outside = a => a.left < frame.left - 1 || a.right > frame.right + 1
+        || a.top < frame.top - slack || a.bottom > frame.bottom + slack;
+    const cross = (a, b) => Math.min(a.right, b.right) - Math.max(a.left, b.left) > slack
+        && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > slack;
+    return texts.filter(([t, a]) => outside(a) || texts.some(([u, b]) => t !== u && cross(a, b)))
+        .map(([t]) => svg.parentNode.id + ': ' + t.textContent);
+})"""
+DANGLING = """() => [...document.querySelectorAll('use, [clip-path]')].filter(element => {
+    const link = element.getAttribute('href') || element.getAttribute('clip-path');
+    const id = link.match(/#([^)]+)/);
+    return document.getElementById(id[1])?.closest('svg') !== element.closest('svg');
+}).length"""
+
+
+def check_sound(tab, path):
+    for width in (1280, 360):
+        page = tab.open(path, width)
+        assert tab.overflow() == 0
+        assert page.locator("nav, .verdict").first.bounding_box()["y"] < 150
+        assert page.evaluate(MISPLACED) == []
+    assert page.evaluate(DANGLING) == 0
+    assert {url for url in tab.requests if not url.startswith("data:")} == {path.as_uri()}
+    assert tab.errors == []
+    return tab.open(path)
+
+
+def test_the_papers_figures_and_every_experiment_make_one_page(tab, tmp_path):
+    def measured(mean, stable):
+        return Measurement(90, 0, mean, mean, 2 * mean, 3 * mean, None, stable, 0.0, 0.0)
+
+    policies = {"optimal": measured(0.05, True), "equal": measured(0.9, False)}
+    proxies = Outcome("regions", "haproxy", 1.0, 0, policies)
+    documents = [samples.paper(), samples.windowed(), samples.queues(), samples.sweep(), proxies]
+    page = check_sound(tab, write_report(documents, tmp_path / "r.html").page)
+    assert page.locator("nav strong").first.inner_text() == "Optimal and verified"
+    assert [page.locator(f"#s{k} svg").count() for k in range(1, 6)] == [7, 3, 2, 3, 2]
+    assert "unstable" in page.locator("#s5-policies svg").text_content()
+    central, ours = (
+        page.locator(f"#s1-wardrop-{name}").bounding_box() for name in ("central", "distributed")
+    )
+    assert central["y"] == ours["y"]
+    assert central["x"] < ours["x"]
+
+
+def test_names_are_text(tab, tmp_path):
+    (tmp_path / "s.json").write_text(json.dumps(samples.AWKWARD))
+    result = samples.document(
+        "run", tmp_path / "s.json", "--transport", "sim", "-q", "--kill", "node/<b>x@2:1s"
+    )
+    page = check_sound(tab, write_report([("<b>x", result)], tmp_path / "r.html").page)
+    assert page.locator("b, script").count() == 0
+    assert page.inner_text("h1") == "<b>x"
+    assert {*samples.NODES, *samples.SOURCES} <= set(page.locator("td").all_text_contents())
+    for chart in ("flows", "utilization", "wardrop-distributed"):
+        assert set(samples.NODES) <= set(page.locator(f"#s1-{chart} text").all_text_contents())
+    assert "node/<b>x" in page.locator("#s1-faults text").all_text_contents()
+
+
+@pytest.mark.parametrize(("sources", "nodes"), [(200, 6), (2000, 14)])
+def test_a_large_network_makes_a_small_page_that_prints_whole(sources, nodes, tab, tmp_path):
+    scenario = samples.generated(sources, nodes)
+    result = flowprice.run(scenario, transport="sim", workers=1)
+    path = write_report(result, tmp_path / "r.html", scenario=scenario).page
+    assert path.stat().st_size < 250_000
+    page = check_sound(tab, path)
+    assert page.locator("svg").count() == 7
+    rows = page.get_by_role("region", name="Sources")
+    assert rows.locator("tbody tr").count() == 200
+    hidden = "box => box.scrollHeight - box.clientHeight + box.scrollWidth - box.clientWidth"
+    assert rows.evaluate(hidden) > 0
+    page.emulate_media(media="print")
+    tab.open(path, width=688)  # A4 less its margins.
+    assert {region.evaluate(hidden) for region in page.get_by_role("region").all()} == {0}
