@@ -9,7 +9,6 @@ x-agent: &agent
   networks: [cluster]
   depends_on: [broker, coordinator]
   restart: unless-stopped
-  stop_grace_period: 5s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -41,7 +40,6 @@ services:
       flowprice.agent: broker
       flowprice.file: 051df365f676
     restart: unless-stopped
-    stop_grace_period: 5s
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]

@@ -1,5 +1,5 @@
 # Written by flowprice deploy, which overwrites any edits.
-#   docker compose up -d             the dashboard is at http://127.0.0.1:8080
+#   docker compose up -d             the dashboard is at http://127.0.0.1:8750
 #   docker compose run --rm viewer   the status
 #   docker compose run --rm operator set source/NAME --rate 95
 #   docker compose down --volumes    remove the containers, passwords and state
@@ -10,7 +10,6 @@ x-agent: &agent
   networks: [cluster]
   depends_on: [broker, coordinator]
   restart: unless-stopped
-  stop_grace_period: 5s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -44,7 +43,6 @@ services:
       flowprice.agent: broker
       flowprice.file: 63186dee773f
     restart: unless-stopped
-    stop_grace_period: 5s
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]
@@ -166,7 +164,7 @@ services:
       flowprice.file: ba5c915beedd
   verifier:
     <<: *agent
-    command: [serve, /etc/flowprice/scenario.json, --no-agents, --state, /state, --dashboard, '0.0.0.0:8080', --ready-file,
+    command: [serve, /etc/flowprice/scenario.json, --no-agents, --state, /state, --dashboard, '0.0.0.0:8750', --ready-file,
       /tmp/ready]
     environment:
       FLOWPRICE_BROKER: mqtt://verifier@broker?password_file=/login/password
@@ -181,7 +179,7 @@ services:
     depends_on: [broker, coordinator, node-sn1, node-sn2, node-sn3, source-p0, source-p1, source-p2, source-p3, source-p4]
     networks: [cluster, published]
     ports:
-      - 127.0.0.1:${FLOWPRICE_DASHBOARD_PORT-8080}:8080
+      - 127.0.0.1:${FLOWPRICE_DASHBOARD_PORT-8750}:8750
   operator:
     <<: *agent
     profiles: [clients]

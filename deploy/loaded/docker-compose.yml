@@ -9,7 +9,6 @@ x-agent: &agent
   networks: [cluster]
   depends_on: [broker, coordinator]
   restart: unless-stopped
-  stop_grace_period: 5s
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -55,7 +54,6 @@ services:
       flowprice.agent: broker
       flowprice.file: 3c5d8ea6599d
     restart: unless-stopped
-    stop_grace_period: 5s
     read_only: true
     tmpfs: [/tmp]
     cap_drop: [ALL]

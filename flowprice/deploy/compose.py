@@ -26,7 +26,6 @@ _LIVE_USAGE = f"""\
 
 _CONFINED = {
     "restart": "unless-stopped",
-    "stop_grace_period": "5s",
     "read_only": True,
     "tmpfs": Inline([places.SCRATCH]),
     "cap_drop": Inline(["ALL"]),

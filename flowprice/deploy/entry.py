@@ -103,4 +103,7 @@ def _patience(arguments: list[str]) -> float:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    code = main(sys.argv[1:])
+    sys.stdout.flush()
+    # Taking the interpreter apart would be most of the time that a container needs to stop.
+    os._exit(code)

@@ -18,7 +18,7 @@ TRACE = f"{OUT}/trace.jsonl"
 PART_NAME = "part.json"
 SCENARIO_NAME = "scenario.json"
 
-DASHBOARD_PORT = 8080
+DASHBOARD_PORT = 8750
 
 AGENT_LABEL = "flowprice.agent"
 FILE_LABEL = "flowprice.file"

@@ -46,7 +46,6 @@ class Stack:
             {
                 "image": images.name(),
                 "networks": Inline(["cluster"]),
-                "stop_grace_period": "5s",
                 "read_only": True,
                 "cap_drop": Inline(["ALL"]),
                 "deploy": _deploy("any"),

@@ -5,6 +5,7 @@ import os
 import secrets
 import shutil
 import subprocess
+import time
 from contextlib import contextmanager
 
 import paho.mqtt.client as mqtt
@@ -13,12 +14,26 @@ import pytest
 import flowprice
 from tests.brokers import require_program, wait_until
 
+# One worker takes them all, so that the images are built once.
+ON_THE_ENGINE = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+PATIENCE = 300
+
 
 def docker(*arguments, check=True):
     command = [require_program("docker"), *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0 or not check, done.stderr
     return done
+
+
+def eventually(condition):
+    """``wait_until`` for a condition that asks Docker, and so is costly."""
+    return wait_until(lambda: condition() or time.sleep(0.25), PATIENCE)
+
+
+def logs(container):
+    done = docker("logs", container)
+    return done.stdout + done.stderr
 
 
 def compose_program():
@@ -69,6 +84,11 @@ class Project:
 
     def login_file(self, service, name="password"):
         return docker("exec", self.id_of(service), "cat", f"/login/{name}").stdout.strip()
+
+    def verdict(self):
+        """The verifier's exit code and result, once it has ended."""
+        code = int(docker("wait", self.id_of("verifier")).stdout)
+        return code, json.loads((self.folder / "out/result.json").read_text())
 
     def __enter__(self):
         return self
