@@ -36,6 +36,9 @@ class Row(NamedTuple):
     test: str
 
 
+_Entry = tuple[str, str, str, bool | None, str]
+
+
 def compare(central: Result, distributed: Result, windowed: WindowedOutcome) -> list[Row]:
     parts = {
         "Central optimum": _central(central),
@@ -46,7 +49,30 @@ def compare(central: Result, distributed: Result, windowed: WindowedOutcome) -> 
     return [Row(part, *entry) for part, entries in parts.items() for entry in entries]
 
 
-_Entry = tuple[str, str, str, bool | None, str]
+def remarks(distributed: Result, windowed: WindowedOutcome) -> list[str]:
+    """How to read the table, and where the paper's words and our measurements part."""
+    notes = [
+        "The paper's windowed numbers are from one run. Ours are means over seeds, with 95% "
+        "intervals; they agree if the paper's could be one more run of ours."
+    ]
+    if distributed.history and (start := distributed.history[0].objective):
+        notes.append(
+            f"The paper gives {published.FIRST_OBJECTIVE} as the initial objective. We compare it "
+            f"with ours after round 1; our starting split has {start:.4f}."
+        )
+    by_model = _ranked(distributed.delays)
+    by_proxy = _ranked({source: each.mean for source, each in windowed.summary.delay.items()})
+    if by_proxy != by_model:
+        notes.append(
+            "The paper says that the windowed delay proxy keeps the sources in the order of their "
+            f"delays, {' < '.join(by_model)}. Ours has {' < '.join(by_proxy)}: with empty queues, "
+            "(q + 1) / mu is the service time alone, and misses the waiting on busy routes."
+        )
+    return notes
+
+
+def _ranked(delays: dict[str, float]) -> list[str]:
+    return sorted(delays, key=delays.__getitem__)
 
 
 def _central(result: Result) -> Iterator[_Entry]:
@@ -63,7 +89,7 @@ def _distributed(result: Result, central: Result) -> Iterator[_Entry]:
     yield _digits(
         "objective after round 10", published.OBJECTIVE_AFTER_TEN_ROUNDS, by_round.get(10), 4
     )
-    ranked = sorted(result.delays, key=result.delays.__getitem__)
+    ranked = _ranked(result.delays)
     yield _equal("source with the least delay", published.FASTEST_SOURCE, ranked[0])
     yield _equal("source with the most delay", published.SLOWEST_SOURCE, ranked[-1])
     apart = None

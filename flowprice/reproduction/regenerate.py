@@ -9,7 +9,7 @@ from flowprice.errors import ExitCode, InputError
 from flowprice.output import write_atomically
 from flowprice.report import Section, Table, Verdict, write_report
 from flowprice.report.api import require_matplotlib
-from flowprice.reproduction.comparison import Row, compare
+from flowprice.reproduction.comparison import Row, compare, remarks
 from flowprice.reproduction.published import EXAMPLE, FIGURE_NUMBERS
 from flowprice.reproduction.windowed import Carrier, ExperimentError, run_windowed, seed_range
 from flowprice.result import Result
@@ -41,13 +41,17 @@ class Reproduction:
         return [row for row in self.rows if row.agrees is False]
 
     @property
+    def notes(self) -> list[str]:
+        return remarks(self.distributed, self.windowed)
+
+    @property
     def verified(self) -> bool:
         return self.central.status == self.distributed.status == "optimal"
 
     @property
     def headline(self) -> str:
         judged = sum(row.agrees is not None for row in self.rows)
-        agreeing = f"{judged - len(self.differing)} of {judged} figures agree with the paper's"
+        agreeing = f"{judged - len(self.differing)} of {judged} numbers agree with the paper's"
         proof = "both splits are verified optimal" if self.verified else "a split is NOT verified"
         return f"{agreeing}, and {proof}."
 
@@ -72,6 +76,7 @@ class Reproduction:
             "verified": self.verified,
             "agrees": not self.differing,
             "rows": [row._asdict() for row in self.rows],
+            "notes": self.notes,
         }
 
 
@@ -152,7 +157,7 @@ def _comparison_section(reproduction: Reproduction) -> Section:
     good = reproduction.verified and not reproduction.differing
     return Section(
         name=f"{COMPARISON}.json",
-        subject="The paper's figures beside ours",
+        subject="The paper's numbers beside ours",
         verdict=Verdict("good" if good else "bad", reproduction.headline),
         tables=[
             Table(part, header, reproduction.cells(part), text_columns=(0, 3, 4))
@@ -161,7 +166,6 @@ def _comparison_section(reproduction: Reproduction) -> Section:
         notes=[
             "The paper is Sarkar and Krishnamachari, Joint Network-and-Server Congestion in "
             "Multi-Source Traffic Allocation (WiOpt 2026, extended version).",
-            "The paper's windowed figures are from one run. Ours are means over seeds, with 95% "
-            "intervals; they agree if the paper's could be one more run of ours.",
+            *reproduction.notes,
         ],
     )

@@ -80,7 +80,7 @@ def run_windowed(
     tally = Tally(network, troupe.roster, constants, chosen, on_window)
     ending = launch.carry(troupe, scenario.settings, tally)
     if ending.failure:
-        raise ExperimentError(f"The cluster failed: {ending.failure}.", ExitCode.CLUSTER_FAILURE)
+        raise ExperimentError(f"the cluster failed: {ending.failure}", ExitCode.CLUSTER_FAILURE)
 
     central, summary = solve(scenario), tally.summary()
     if distributed is None:

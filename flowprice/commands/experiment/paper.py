@@ -24,7 +24,7 @@ from flowprice.reproduction.regenerate import (
     write_bundle,
 )
 from flowprice.reproduction.windowed import ExperimentError
-from flowprice_lab.windowed.text import table
+from flowprice_lab.windowed.text import bullet, table
 
 _FOLDER = "paper-results"
 
@@ -83,6 +83,9 @@ def _lines(reproduction: Reproduction, bundle: Bundle, folder: Path) -> Iterator
     for part in reproduction.parts:
         rows += [[part, "paper", "ours", "agrees", "test"], *reproduction.cells(part), [""] * 5]
     yield from table(rows, text_columns=(0, 4))
+    for note in reproduction.notes:
+        yield from bullet(note)
+    yield ""
     yield reproduction.headline
     if bundle.data:
         yield printable(f"Wrote {', '.join(path.name for path in bundle.data)} in {folder}")

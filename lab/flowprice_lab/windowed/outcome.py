@@ -18,8 +18,8 @@ class Record(BaseModel):
 class Constants(Record):
     """Means leave out the warm-up. docs/paper.md says where each default comes from."""
 
-    window: Duration = Field(5.0, ge=1e-9, description="Seconds in a window.")
-    windows: Count = Field(60, ge=1, le=MAX_WINDOWS, description="Windows, with the warm-up.")
+    window: Duration = Field(5.0, gt=0, description="Seconds in a window.")
+    windows: Count = Field(60, gt=0, le=MAX_WINDOWS, description="Windows, with the warm-up.")
     warm_up: Count = Field(4, description="Windows before the splits first move.")
     smoothing: Number = Field(0.25, gt=0, le=1, description="The newest window's EWMA weight.")
     eta: Number = Field(0.35, gt=0, le=1, description="Step toward the best response.")

@@ -11,7 +11,7 @@ _MAX_SPLIT_ROWS = 40
 
 def summary(outcome: WindowedOutcome, printable: Callable[[str], str]) -> str:
     """``printable`` makes the user's names safe for the terminal."""
-    notes = [line for note in outcome.notes for line in _bullet(printable(note))]
+    notes = [line for note in outcome.notes for line in bullet(printable(note))]
     blocks = [
         _heading(outcome, printable),
         table(_utilization_rows(outcome, printable)),
@@ -32,7 +32,7 @@ def table(rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> 
         yield "  ".join(cells).rstrip()
 
 
-def _bullet(note: str) -> list[str]:
+def bullet(note: str) -> list[str]:
     return textwrap.wrap(
         note, _WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
     )
@@ -51,11 +51,15 @@ def _heading(outcome: WindowedOutcome, printable: Callable[[str], str]) -> Itera
     constants, first, count = outcome.constants, outcome.first.seed, outcome.summary.seeds
     seeds = f"seeds {first} to {first + count - 1}" if count > 1 else f"seed {first}"
     yield (
-        f"{printable(outcome.scenario)}: {constants.windows:,} windows of {constants.window:g} s "
+        f"{printable(outcome.scenario)}: {_windows(constants.windows)} of {constants.window:g} s "
         f"over {outcome.transport}, {seeds}"
     )
     intervals = ", with 95% intervals over the seeds" if count > 1 else ""
-    yield f"Means after {constants.warm_up} warm-up windows{intervals}"
+    yield f"Means after a warm-up of {_windows(constants.warm_up)}{intervals}"
+
+
+def _windows(count: int) -> str:
+    return "1 window" if count == 1 else f"{count:,} windows"
 
 
 def _utilization_rows(outcome: WindowedOutcome, printable: Callable[[str], str]) -> list[list[str]]:
