@@ -34,8 +34,7 @@ def view_json(result: Result, cluster: str) -> str:
         "checks": len(result.verification.checks),
         "gap": result.gap,
         "delay": result.objective / carried if result.objective and carried else None,
-        "offered": sum(rates.values()),
-        "carried": carried,
+        "offered": sum(rates[name] for name in result.flows if _state(result, name) == "present"),
         "shed": sum(shed.values()),
         "held": sum(live["held"].values()),
         "stranded": sum(part >= rates[name] for name, part in shed.items()),
@@ -89,10 +88,9 @@ def _sources(result: Result, planned: Flows | None, by_rate: list[str]) -> list[
         goal = None if planned is None else _significant(planned.get(name, {}), rate)
         if (room := room - len(flows) - len(goal or ())) < 0:
             break
-        absent = "present" if name in result.flows else "absent"  # A worker's have no entry.
         sources[name] = {
             "name": name,
-            "state": live["members"].get(f"{SOURCE}/{name}", {}).get("state", absent),
+            "state": _state(result, name),
             "isHeard": name in result.flows,
             "rate": rate,
             "shed": live["shed"].get(name, 0.0),
@@ -101,6 +99,13 @@ def _sources(result: Result, planned: Flows | None, by_rate: list[str]) -> list[
             "planned": goal if goal is not None and _differ(flows, goal, rate) else None,
         }
     return [sources[name] for name in live["rates"] if name in sources]
+
+
+def _state(result: Result, source: str) -> str:
+    """A source that a worker hosts is not a member itself."""
+    if member := (result.live or {})["members"].get(f"{SOURCE}/{source}"):
+        return str(member["state"])
+    return "present" if source in result.flows else "absent"
 
 
 def _streams(result: Result, by_rate: list[str]) -> list[dict[str, Any]]:

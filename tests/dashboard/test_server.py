@@ -110,6 +110,14 @@ def test_the_view_of_a_large_cluster_keeps_its_largest_sources_and_its_totals():
     assert drawn == pytest.approx(300 * 301 / 2)
 
 
+def test_absent_and_drained_sources_offer_nothing():
+    result = small(rates={"eu": 40.0, "us": 20.0, "hosted": 7.0})
+    result.live["members"]["source/us"] = {"state": "drained", "trouble": None}
+    view = json.loads(view_json(result, "default"))
+    assert view["offered"] == 40
+    assert [each["state"] for each in view["sources"]] == ["present", "drained", "absent"]
+
+
 def test_the_default_port_is_used_if_free_and_otherwise_any(monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as other:
         default = Place(*other.getsockname())

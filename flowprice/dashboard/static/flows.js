@@ -9,6 +9,7 @@ const LABEL_GAP = 7;
 const LINE_HEIGHT = 16;
 const SPACING = 7;
 const RIBBONS_HEIGHT = 190;
+const LEAST_HEIGHT = 240;
 
 const ruler = document.createElement("canvas").getContext("2d");
 
@@ -19,7 +20,8 @@ export function showFlows(view) {
   const width = find("#flows").clientWidth;
   const scale = RIBBONS_HEIGHT / total;
   ruler.font = `12.5px ${getComputedStyle(document.body).fontFamily}`;
-  const height = Math.max(...[sources, targets].map((ends) => sum(slots(ends, scale)) + SPACING * (ends.length - 1)));
+  const needed = (ends) => sum(slots(ends, scale)) + SPACING * (ends.length - 1);
+  const height = Math.max(LEAST_HEIGHT, needed(sources), needed(targets));
   const [left, right] = [sources, targets].map((ends) => arrange(ends, scale, height, 0.33 * width));
   const [from, to] = [left + END_WIDTH, width - right - END_WIDTH];
   show(

@@ -12,6 +12,7 @@ export function amount(value) {
 export function percent(share, digits = 1) {
   const least = 10 ** -digits;
   const value = 100 * share;
+  if (value < 99.999 && value >= 100 - least / 2) return `>${100 - least}%`;
   return value > 0 && value < least / 2 ? `<${least}%` : `${value.toFixed(digits)}%`;
 }
 

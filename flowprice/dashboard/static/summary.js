@@ -14,7 +14,9 @@ const NAMED = 3;
 export function showSummary(view) {
   const [tone, headline, detail] = verdict(view);
   show("#cluster", view.cluster);
-  showVerdict(tone, headline, [detail, absences(view.members)].filter(Boolean).join(" "));
+  const evicted = roll("Evicted", view.members.filter((member) => member.state === "evicted"));
+  const troubled = roll("In trouble", view.members.filter((member) => member.trouble));
+  showVerdict(tone, headline, [detail, evicted, troubled].filter(Boolean).join(" "));
   show("#facts", facts(view));
 }
 
@@ -44,16 +46,16 @@ function verdict(view) {
   }
 }
 
-function absences(members) {
-  const names = members.filter((member) => member.state === "evicted").map((member) => member.name);
+function roll(heading, members) {
+  const names = members.map((member) => member.name);
   const more = names.length > NAMED ? ` and ${names.length - NAMED} more` : "";
-  return names.length ? `Evicted: ${names.slice(0, NAMED).join(", ")}${more}.` : "";
+  return names.length ? `${heading}: ${names.slice(0, NAMED).join(", ")}${more}.` : "";
 }
 
 function facts(view) {
   const serving = view.nodes.filter((node) => node.state === "present").length;
   const busiest = view.nodes.reduce((a, b) => (b.utilization > a.utilization ? b : a), view.nodes[0]);
-  const held = view.held ? `${amount(view.held)} held` : "";
+  const held = view.held ? `and ${amount(view.held)} held` : "";
   const admitted = view.admitted === null ? "no plan yet" : `${percent(view.admitted)} admitted`;
   const isDown = view.nodes.some((node) => stateTone(node.state) === "bad");
   const whole = view.stranded ? `${count(view.stranded, "source")} whole` : "";

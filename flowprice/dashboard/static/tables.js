@@ -4,7 +4,7 @@ import { find, html, show } from "./dom.js";
 import { amount, colorsOf, count, duration, percent, stateTone, sum } from "./format.js";
 import { loadTone } from "./summary.js";
 
-const FILTER_FROM = 8;
+const MANY_SOURCES = 8;
 const SHARES_NAMED = 4;
 
 export function showNodes(view) {
@@ -20,7 +20,9 @@ export function showSources(view) {
   const matches = view.sources.filter((source) => source.name.toLowerCase().includes(wanted));
   const all = count(view.sourceCount, "source");
   const known = view.sources.length < view.sourceCount ? `the largest ${view.sources.length} of ${all}` : all;
-  filter.hidden = view.sources.length < FILTER_FROM && !filter.value;
+  const hasMany = view.sources.length >= MANY_SOURCES;
+  find("main").classList.toggle("many", hasMany);
+  filter.hidden = !hasMany && !filter.value;
   show("#source-count", wanted ? `${matches.length} of ${known}` : known);
   show("#sources tbody", matches.map((source) => sourceRow(source, colors)));
 }
