@@ -130,6 +130,24 @@ def test_a_doubtful_result_is_refused(change, code, complaint, flowprice, saved,
     assert not output.exists()
 
 
+def test_a_result_alone_is_judged_by_the_scenario_it_holds(flowprice, saved):
+    options = ["--source=web", "--format=nginx"]
+    result = json.loads(flowprice("solve", EXAMPLE, "--json")[1])
+    # As a live cluster lists a drained node and a drained source.
+    result["flows"]["web"]["drained"] = result["utilization"]["drained"] = 0.0
+    result["flows"]["idle"] = {"large": 0.0}
+    assert flowprice("export", saved(result), *options) == flowprice("export", EXAMPLE, *options)
+    for change, code, complaint in [
+        ({"flows": {"web": {"large": 110}, "batch": {"remote": 60}}}, 1, "verifier rejects"),
+        ({"status": "infeasible"}, 1, "not 'optimal'"),
+        ({"flows": [1]}, 2, "flows"),
+        ({"scenario": {"nodes": 1}}, 2, "scenario.json: scenario: "),
+    ]:
+        refusal = flowprice("export", saved(result | change), *options)
+        assert (refusal[0], refusal[1]) == (code, "")
+        assert complaint in refusal[2]
+
+
 def test_an_infeasible_scenario_exports_nothing(flowprice, saved, example):
     example["sources"]["web"]["rate"] = 1000
     code, out, err = flowprice("export", saved(example), "--source=web", "--format=nginx")
