@@ -1,0 +1,74 @@
+"""Durable state."""
+
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+
+import pytest
+
+from flowprice_agents.checkpoint import Checkpoint
+from flowprice_agents.store import Store, StoreError
+from tests.agents.script import Script
+
+WRITER = """
+import itertools, pathlib, sys
+from flowprice_agents.store import Store
+store = Store(pathlib.Path(sys.argv[1]), "mine")
+for number in itertools.count():
+    store.save(number.to_bytes(4) * 50_000)
+    print(number, flush=True)
+"""
+
+
+def saved(path, content=b"precious"):
+    with closing(Store(path, "mine")) as store:
+        store.save(content)
+    return path
+
+
+def loaded(path, fingerprint="mine"):
+    with closing(Store(path, fingerprint)) as store:
+        return store.load()
+
+
+def test_a_checkpoint_survives_as_bytes():
+    script = Script("newton")
+    script.until("bound", 2)
+    before = script.machine("source/x").memory
+    after = Checkpoint.from_bytes(before.to_bytes())
+    assert after.to_bytes() == before.to_bytes()
+    assert after.state["flows"].tolist() == before.state["flows"].tolist()
+
+
+def test_state_kept_for_other_numbers_is_not_loaded(tmp_path):
+    path = saved(tmp_path / "new" / "state")
+    assert (loaded(path), loaded(path, "theirs")) == (b"precious", None)
+
+
+@pytest.mark.parametrize("writes", [1, 7, 30])
+def test_a_kill_in_mid_write_leaves_a_whole_state(tmp_path, writes):
+    with subprocess.Popen(
+        [sys.executable, "-c", WRITER, tmp_path / "s"], stdout=subprocess.PIPE
+    ) as writer:
+        for _ in range(writes):
+            writer.stdout.readline()
+        writer.kill()
+    content = loaded(tmp_path / "s")
+    assert content == content[:4] * 50_000
+    assert int.from_bytes(content[:4]) >= writes - 1
+
+
+def test_a_changed_byte_is_noticed(tmp_path):
+    path = saved(tmp_path / "state")
+    path.write_bytes(path.read_bytes().replace(b"precious", b"previous"))
+    with pytest.raises(StoreError, match="is damaged; delete it"):
+        loaded(path)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    path = saved(tmp_path / "state")
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("PRAGMA user_version = 99")
+    with pytest.raises(StoreError, match="format 99 is newer"):
+        loaded(path)

@@ -1,0 +1,3 @@
+from tests.running.conftest import broker, command
+
+__all__ = ["broker", "command"]

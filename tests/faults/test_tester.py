@@ -1,0 +1,123 @@
+"""The simulation tester finds nothing in the protocol, and finds the bugs planted in it."""
+
+import itertools
+import shlex
+from collections import Counter
+
+import pytest
+
+from flowprice_agents import barrier, coordinator, turn
+from flowprice_agents.methods import algorithm1, newton
+from flowprice_agents.prober import Prober
+from flowprice_lab.tester.trial import run_trial
+from flowprice_protocol.rounds import Commit
+from flowprice_solver.algorithm1 import SourceResponse
+
+
+@pytest.mark.parametrize("first", [0, 100])
+def test_random_faults_violate_nothing(command, first):
+    code, outcome, _ = command(
+        "experiment", "fuzz", "--runs", 100, "--seed", first, "--jobs", 1, "--json"
+    )
+    assert (code, outcome["violations"]) == (0, [])
+    assert outcome["finished"] + outcome["failed_clearly"] == outcome["runs"] == 100
+    assert min(outcome["finished"], outcome["failed_clearly"], *outcome["counts"].values()) > 0
+
+
+def test_a_seed_replays_exactly():
+    assert run_trial(3) == run_trial(3) != run_trial(4)
+
+
+def sums_in_order_of_arrival(patch):
+    def gather(self, kind, senders):
+        messages = yield from original(self, kind, senders)
+        return list(self.inbox[kind.kind].values()) if kind.kind == "price" else messages
+
+    original = turn.Turn.gather
+    patch(turn.Turn, "gather", gather)
+
+
+def forgets_the_last_round(patch):
+    original = barrier.Checkpoint
+    patch(barrier, "Checkpoint", lambda start, last, _, state: original(start, last, (), state))
+
+
+def commits_depend_on_the_clock(patch):
+    def send_commit(self, commit):
+        return original(self, Commit(**commit.model_dump() | {"reason": repr(self.now)}))
+
+    original = turn.Turn.send_commit
+    patch(turn.Turn, "send_commit", send_commit)
+
+
+def a_message_differs_after_a_restart(patch):
+    counter = itertools.count()
+    patch(algorithm1, "node_bound", lambda node, prices: -float(next(counter)))
+
+
+def ignores_the_nodes_bounds(patch):
+    original = algorithm1.Bound
+    patch(algorithm1, "Bound", lambda **fields: original(**fields | {"step": 1.0}))
+
+
+def leaks_flow(patch):
+    original = SourceResponse.advance
+    patch(SourceResponse, "advance", lambda self, step: original(self, step) * (1 - 1e-7))
+
+
+def claims_convergence_early(patch):
+    def commit(turn, proposals):
+        return Commit(**turn.header, step=0.0, verdict="converged")
+
+    patch(newton, "_commit", commit)
+
+
+def never_gives_up(patch):
+    patch(coordinator.Coordinator, "_overdue", lambda self: None)
+
+
+def blames_the_wrong_member(patch):
+    original = Prober.silent
+    patch(Prober, "silent", lambda self: original(self) and ["verifier"])
+
+
+def trusts_a_stale_state(patch):
+    patch(coordinator.Coordinator, "_is_out_of_step", lambda self, status: False)
+
+
+# Each with the invariant that it breaks, and a seed shortly before one that shows it.
+BUGS = [
+    (sums_in_order_of_arrival, "same flows", 0),
+    (forgets_the_last_round, "finishes", 0),
+    (commits_depend_on_the_clock, "one commit", 45),
+    (a_message_differs_after_a_restart, "one message", 0),
+    (ignores_the_nodes_bounds, "capacity", 0),
+    (leaks_flow, "conservation", 0),
+    (claims_convergence_early, "optimal", 0),
+    (never_gives_up, "bounded time", 10),
+    (blames_the_wrong_member, "clear failure", 10),
+    (trusts_a_stale_state, "finishes", 25),
+]
+
+
+@pytest.mark.parametrize(("plant", "invariant", "first"), BUGS)
+def test_a_planted_bug_is_caught(monkeypatch, plant, invariant, first):
+    plant(monkeypatch.setattr)
+    broken = Counter()
+    for seed in range(first, first + 300):
+        broken[(run_trial(seed).violation or "").partition(":")[0]] += 1
+        if invariant in broken:
+            break
+    assert invariant in broken
+
+
+def test_a_violation_prints_the_command_that_replays_it(command, monkeypatch):
+    forgets_the_last_round(monkeypatch.setattr)
+    code, outcome, err = command("experiment", "fuzz", "--runs", 4, "--json")
+    found = outcome["violations"][0]
+    assert code == 1
+    assert found["replay"] in err
+    code, story, err = command(*shlex.split(found["replay"])[1:])
+    assert code == 1
+    assert found["violation"] in err
+    assert "a run begins" in story
