@@ -10,8 +10,8 @@ from flowprice.errors import InputError
 from flowprice_agents.coordinator import CoordinatorBlueprint
 from flowprice_agents.machine import Blueprint
 from flowprice_agents.member import MemberBlueprint
-from flowprice_agents.profiles import profile_of, role_from
-from flowprice_agents.roles import CoordinatorRole, NodeRole, SourceRole
+from flowprice_agents.profiles import profiles_of, role_from
+from flowprice_agents.roles import CoordinatorRole, SourceRole
 from flowprice_protocol.base import Amount
 from flowprice_protocol.control import Roster
 from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, WORKER, Name, role_of, short_name
@@ -68,21 +68,17 @@ class Part(BaseModel):
 
 def parts_of(scenario: "Scenario", cast: "Cast") -> list[Part]:
     """The coordinator's, the nodes' and the sources'."""
-    hosted: dict[str, list[str]] = {}
-    for source, host in cast.hosts.items():
-        hosted.setdefault(host, []).append(short_name(source))
-    parts = [Part(agent=COORDINATOR, roster=cast.roster, settings=scenario.settings)]
-    for role in (*cast.nodes, *cast.sources):
-        assert isinstance(role, SourceRole | NodeRole)
-        sources = hosted.get(role.name, [])
-        try:
-            profile = profile_of(role, sources, scenario.addresses.get(short_name(role.name)))
-        except ValueError as error:
-            raise InputError(f"{role.name} cannot be written to a file: {error}") from None
-        start = None
+    try:
+        profiles = profiles_of(cast, scenario.addresses)
+    except ValueError as error:
+        raise InputError(f"the agents' parts cannot be written: {error}") from None
+    starts = {}
+    for role in cast.sources:
         if isinstance(role, SourceRole) and role.start is not None:
             nodes = [short_name(node) for node in role.nodes]
-            rows = zip(sources, role.start.tolist(), strict=True)
-            start = {source: dict(zip(nodes, row, strict=True)) for source, row in rows}
-        parts.append(Part(agent=role.name, profile=profile, start=start))
-    return parts
+            rows = zip(profiles[role.name].sources, role.start.tolist(), strict=True)
+            starts[role.name] = {name: dict(zip(nodes, row, strict=True)) for name, row in rows}
+    return [
+        Part(agent=COORDINATOR, roster=cast.roster, settings=scenario.settings),
+        *(Part(agent=a, profile=each, start=starts.get(a)) for a, each in profiles.items()),
+    ]

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from flowprice_agents.cast import Cast
 from flowprice_agents.roles import NodeRole, SourceRole
 from flowprice_protocol.names import NODE, short_name
 from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
@@ -27,17 +28,19 @@ def role_from(agent: str, profile: Profile, start: Rows | None = None) -> Source
     return SourceRole(agent, columns, _demand(profile.sources, nodes), flows)
 
 
-def profile_of(role: SourceRole | NodeRole, sources: Sequence[str], address: str | None) -> Profile:
-    """``sources`` are the names of those that the role hosts. ValueError for a user's own model."""
-    if isinstance(role, NodeRole):
-        return Profile(node=NodeProfile(**dict(_station(role.queue, 0)), address=address))
-    demand, nodes = role.demand, [short_name(node) for node in role.nodes]
+def profiles_of(cast: Cast, addresses: Mapping[str, str]) -> dict[str, Profile]:
+    """The nodes' and the sources', by agent. ValueError if a delay model is a user's own."""
+    hosted: dict[str, list[str]] = {}
+    for source, host in cast.hosts.items():
+        hosted.setdefault(host, []).append(short_name(source))
     profiles = {}
-    for row, source in enumerate(sources):
-        columns = np.flatnonzero(demand.reachable[row]).tolist()
-        routes = {nodes[column]: _station(demand.routes, (row, column)) for column in columns}
-        profiles[source] = SourceProfile(rate=float(demand.rates[row]), routes=routes)
-    return Profile(sources=profiles)
+    for role in (*cast.nodes, *cast.sources):
+        if isinstance(role, NodeRole):
+            station, address = _station(role.queue, 0), addresses.get(short_name(role.name))
+            profiles[role.name] = Profile(node=NodeProfile(**dict(station), address=address))
+        elif isinstance(role, SourceRole):
+            profiles[role.name] = _sources_profile(role, hosted[role.name])
+    return profiles
 
 
 def network_from(sources: Mapping[str, SourceProfile], nodes: Mapping[str, Station]) -> Network:
@@ -49,6 +52,16 @@ def network_from(sources: Mapping[str, SourceProfile], nodes: Mapping[str, Stati
 def matrix(rows: Rows, sources: Sequence[str], nodes: Sequence[str]) -> np.ndarray:
     values = [[rows.get(source, {}).get(node, 0.0) for node in nodes] for source in sources]
     return np.array(values, dtype=float).reshape(len(sources), len(nodes))
+
+
+def _sources_profile(role: SourceRole, sources: Sequence[str]) -> Profile:
+    demand, nodes = role.demand, [short_name(node) for node in role.nodes]
+    profiles = {}
+    for row, source in enumerate(sources):
+        columns = np.flatnonzero(demand.reachable[row]).tolist()
+        routes = {nodes[column]: _station(demand.routes, (row, column)) for column in columns}
+        profiles[source] = SourceProfile(rate=float(demand.rates[row]), routes=routes)
+    return Profile(sources=profiles)
 
 
 def _demand(sources: Mapping[str, SourceProfile], nodes: Sequence[str]) -> Demand:

@@ -53,7 +53,7 @@ class Describer:
 
 def _result(steward: Steward) -> Result:
     plan, settings = steward.plan, steward.blueprint.settings
-    fields = _in_effect(steward.seats) | {"transport": "mqtt"}
+    fields: dict[str, Any] = _in_effect(steward.seats) | {"transport": "mqtt"}
     if plan is None or steward.phase != "settled":
         stuck = steward.phase == "stuck"
         troubles = (f" {a}: {seat.trouble}." for a, seat in steward.seats.items() if seat.trouble)

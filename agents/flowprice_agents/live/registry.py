@@ -128,7 +128,7 @@ class Registry:
                 self._refusals[agent] = flaw
                 self._note("refuse", agent, flaw)
             return
-        seat = _with_split(old or Seat(), account)
+        seat = _with_split(old or Seat(), account) if account.profile.sources else old or Seat()
         seat = seat.but(
             life=account.life,
             digest=account.digest,

@@ -28,6 +28,7 @@ _COUNTS = {
     "partition": "partitions",
     "state_lost": "states_lost",
     "state_stale": "states_stale",
+    "moves": "moves",
     "resent": "resent",
     "runs_restarted": "runs_restarted",
 }
@@ -66,11 +67,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the first run's seed, from which the others count up (default 0)",
     )
+    parser.add_argument("--live", action="store_true", help="test live clusters under churn")
     parser.add_argument("--json", action="store_true", help="print the outcome as JSON")
     add_batch_arguments(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    if arguments.live:
+        from flowprice_lab.tester.live.trial import run_live_trial
+
+        return campaign(run_live_trial, "flowprice experiment fuzz --live --runs 1", arguments)
     return campaign(run_trial, "flowprice experiment fuzz --runs 1", arguments)
 
 
@@ -115,13 +121,17 @@ def _as_json(tally: _Tally, seed: int) -> str:
 
 def _as_text(tally: _Tally, seed: int) -> str:
     runs, endings = tally.endings.total(), tally.endings
-    counts = (f"{name.replace('_', ' ')} {tally.counts[key]:,}" for key, name in _COUNTS.items())
+    counts = (
+        f"{name.replace('_', ' ')} {tally.counts[key]:,}"
+        for key, name in _COUNTS.items()
+        if tally.counts[key]
+    )
     verdict = f"Violations: {len(tally.violations)}." if tally.violations else "No violation."
     return "\n".join(
         [
             *tally.story,
             f"{runs:,} {'run' if runs == 1 else 'runs'} from seed {seed}: "
-            f"{endings['finished']:,} ended with the clean run's flows, and "
+            f"{endings['finished']:,} ended with the right flows, and "
             f"{endings['failed_clearly']:,} in a clear failure under a fault that never heals.",
             f"In all: {', '.join(counts)}.",
             verdict,

@@ -2,6 +2,7 @@
 
 import traceback
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from random import Random
@@ -34,10 +35,15 @@ class Trial:
 
 def run_trial(seed: int) -> Trial:
     """The same seed gives the same trial."""
+    return guarded(_try, seed)
+
+
+def guarded(attempt: Callable[[Trial, Random], str | None], seed: int) -> Trial:
+    """The trial that ``attempt`` fills in. It returns a violation, and a crash is one too."""
     trial = Trial(seed)
     try:
         with _BLAS.limit(limits=1):
-            trial.violation = _try(trial, Random(seed))
+            trial.violation = attempt(trial, Random(seed))
     except Exception as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         trial.violation = f"no crash: {error!r} at {Path(frame.filename).name}:{frame.lineno}"

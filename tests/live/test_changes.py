@@ -1,0 +1,155 @@
+import pytest
+
+import flowprice
+from tests.live.simulated import DEADLINE, TOWN, Live, assert_is_optimum, town
+
+
+@pytest.fixture
+def live():
+    live = Live()
+    assert_is_optimum(live.settled(), TOWN)
+    return live
+
+
+def test_a_settled_cluster_sends_nothing_but_pulses(live):
+    live.wait(DEADLINE)
+    live.sent.clear()
+    live.wait(10 * DEADLINE)
+    assert {message.kind for message in live.sent} == {"pulse"}
+    assert len(live.sent) <= 31 * len(live.profiles)
+
+
+def test_a_rate_and_a_capacity_change_lead_to_the_new_optimum(live):
+    live.set("source/x", rate=110.0)
+    assert live.status().status == "not_converged"
+    assert_is_optimum(live.settled(), town({"x": 110}))
+    live.set("node/a", capacity=70.0)
+    assert_is_optimum(live.settled(), town({"x": 110}, capacities={"a": 70}))
+
+
+def test_a_route_can_be_changed_and_added(live):
+    live.set("source/z", route="a", capacity=200.0, latency=0.001)
+    live.set("source/z", route="b", capacity=5.0)
+    scenario = town()
+    scenario["sources"]["z"]["routes"] |= {
+        "a": {"capacity": 200, "latency": 0.001},
+        "b": {"capacity": 5},
+    }
+    assert_is_optimum(live.settled(), scenario)
+
+
+def test_a_drained_node_gets_nothing_until_it_is_restored(live):
+    live.set("node/a", drained=True)
+    result = live.settled()
+    assert_is_optimum(result, town(without="a"))
+    assert result.utilization["a"] == 0
+    assert result.live["members"]["node/a"]["state"] == "drained"
+    live.set("node/a", drained=False)
+    assert_is_optimum(live.settled(), TOWN)
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.003, 0.011, 0.03, 0.05, 0.07])
+def test_a_change_during_an_epoch_is_not_lost(live, delay):
+    live.set("source/x", rate=80.0)
+    live.wait(delay)
+    live.set("source/y", rate=10.0)
+    assert_is_optimum(live.settled(), town({"x": 80, "y": 10}))
+
+
+def test_plans_come_into_effect_although_changes_never_stop(live):
+    steps = live.steward.steps
+    for count in range(100):
+        live.set("source/x", rate=60.0 + count % 7)
+        live.wait(0.01)
+    assert live.steward.steps >= steps + 5
+
+
+def test_a_repeated_request_does_not_undo_a_later_one(live):
+    first = live.request("source/x", rate=10.0)
+    live.submit(first)
+    live.set("source/x", rate=70.0)
+    live.submit(first)
+    assert_is_optimum(live.settled(), town({"x": 70}))
+
+
+def test_the_later_of_the_operators_and_the_sources_own_rate_holds(live):
+    live.set("source/x", rate=10.0, route="b", capacity=30.0)
+    live.tell("source/x", lambda source, now: source.measured(65.0, now))
+    scenario = town({"x": 65})
+    scenario["sources"]["x"]["routes"]["b"]["capacity"] = 30
+    assert_is_optimum(live.settled(after=0.1), scenario)
+
+
+def test_changes_outlive_a_restart_of_the_verifier_and_of_the_source(live):
+    live.set("source/x", rate=75.0)
+    for agent in ("verifier", "source/x"):
+        live.simulator.inject("kill", agent)
+        live.simulator.inject("restart", agent)
+    assert_is_optimum(live.settled(after=0.1), town({"x": 75}))
+
+
+def test_a_source_in_a_worker_can_be_changed():
+    live = Live(workers=2)
+    live.settled()
+    live.set("source/z", rate=45.0)
+    assert_is_optimum(live.settled(), town({"z": 45}))
+
+
+@pytest.mark.parametrize(
+    ("target", "values", "words"),
+    [
+        ("x", {"rate": 1.0}, "did you mean 'source/x'"),
+        ("node/q", {"drained": True}, "has no 'node/q'"),
+        ("node/a", {"rate": 1.0}, "only a source has a rate"),
+        ("source/x", {"capacity": 1.0}, "name one of its routes"),
+        ("source/x", {"route": "q", "capacity": 1.0}, "has no 'node/q'"),
+        ("source/x", {"forget": True}, "is running"),
+    ],
+)
+def test_a_senseless_change_is_refused_and_changes_nothing(live, target, values, words):
+    epochs = live.steward.epochs
+    assert words in live.set(target, **values)
+    assert_is_optimum(live.settled(after=1), TOWN)
+    assert live.steward.epochs == epochs
+
+
+def test_a_plan_that_the_verifier_rejects_moves_no_traffic():
+    verdicts = [None]
+    live = Live(judge=lambda network, flows, gap: verdicts[0])
+    before = live.settled()
+    verdicts[0] = "not optimal"
+    live.set("node/a", capacity=300.0)
+    live.wait(DEADLINE)
+    after = live.status()
+    assert (after.status, after.flows) == ("failed", before.flows)
+    assert "not optimal" in after.message
+
+
+@pytest.mark.parametrize("ceiling", [0.8, 0.98])
+def test_demand_that_does_not_fit_is_shed_equally_and_admitted_again(ceiling):
+    live = Live(ceiling=ceiling)
+    live.settled()
+    live.set("source/x", rate=300.0)
+    result, refusal = live.settled(), flowprice.solve(town({"x": 300}))
+    share = result.live["admitted"]
+    assert result.status == "infeasible"
+    assert (result.max_scale, result.bottleneck) == (refusal.max_scale, refusal.bottleneck)
+    assert share == pytest.approx(ceiling * refusal.max_scale, rel=1.1e-3)
+    assert max(result.utilization.values()) <= ceiling
+    for source, rate in {"x": 300, "y": 40, "z": 20}.items():
+        assert sum(result.flows[source].values()) == pytest.approx(share * rate, rel=1e-9)
+        assert result.live["shed"][source] == pytest.approx((1 - share) * rate)
+    live.set("node/a", capacity=500.0)
+    assert_is_optimum(live.settled(), town({"x": 300}, capacities={"a": 500}))
+
+
+def test_a_source_with_no_node_left_costs_the_others_nothing(live):
+    live.set("source/x", rate=10.0)
+    live.set("node/a", drained=True)
+    live.set("node/b", drained=True)
+    result = live.settled()
+    assert result.status == "infeasible"
+    assert result.live["shed"] == {"y": 40}
+    assert result.flows["z"]["c"] == pytest.approx(20)
+    live.set("node/c", drained=True)
+    assert live.settled().live["shed"] == {"x": 10, "y": 40, "z": 20}

@@ -1,0 +1,101 @@
+import pytest
+
+from flowprice_agents.live.resident import ResidentBlueprint
+from flowprice_protocol.profiles import Profile
+from tests.live.simulated import DEADLINE, TOWN, Live, assert_is_optimum, town
+
+
+@pytest.fixture
+def live():
+    live = Live()
+    live.settled()
+    return live
+
+
+def states(result):
+    members = result.live["members"].items()
+    return {agent: member["state"] for agent, member in members if member["state"] != "present"}
+
+
+@pytest.mark.parametrize(("fault", "cure"), [("kill", "restart"), ("partition", "heal")])
+def test_a_silent_node_is_evicted_after_the_deadline_and_may_return(live, fault, cure):
+    live.simulator.inject(fault, "node/a")
+    assert states(live.settled(after=DEADLINE / 2)) == {}
+    result = live.settled(after=DEADLINE)
+    assert states(result) == {"node/a": "evicted"}
+    assert_is_optimum(result, town(without="a"))
+    live.simulator.inject(cure, "node/a")
+    assert_is_optimum(live.settled(after=DEADLINE / 2), TOWN)
+
+
+def test_a_node_that_dies_during_an_epoch_does_not_hold_up_the_next(live):
+    live.set("source/x", rate=30.0)
+    live.wait(0.01)
+    live.simulator.inject("kill", "node/a")
+    assert_is_optimum(live.settled(), town({"x": 30}, without="a"))
+
+
+def test_a_cut_off_sources_traffic_is_counted_until_it_is_forgotten(live):
+    sent = live.status().flows["y"]
+    live.simulator.inject("partition", "source/y")
+    result = live.settled(after=1.5 * DEADLINE)
+    assert result.live["held"] == pytest.approx({node: f for node, f in sent.items() if f})
+    room = {"a": 100 - sent["a"], "b": 80 - sent["b"]}
+    assert_is_optimum(result, town(without="y", capacities=room))
+    assert result.utilization["a"] == pytest.approx((result.flows["x"]["a"] + sent["a"]) / 100)
+    live.set("source/y", forget=True)
+    assert_is_optimum(live.settled(), town(without="y"))
+
+
+def test_a_source_that_leaves_frees_its_room_at_once_and_comes_back_unplaced(live):
+    live.tell("source/y", lambda source, now: source.farewell(now))
+    live.simulator.inject("kill", "source/y")
+    assert_is_optimum(live.settled(after=0.1), town(without="y"))
+    live.simulator.inject("restart", "source/y")
+    assert live.simulator.machine("source/y").holding.shares == {}
+    assert_is_optimum(live.settled(after=0.1), TOWN)
+
+
+def test_sources_and_nodes_join_a_running_cluster():
+    live = Live(late=["source/y", "node/c"])
+    assert_is_optimum(live.settled(), town(without="yc"))
+    live.join("node/c")
+    live.join("source/y")
+    assert_is_optimum(live.settled(after=0.1), TOWN)
+
+
+def test_a_verifier_that_hears_no_one_evicts_no_one_and_says_so(live):
+    live.simulator.inject("partition", "verifier")
+    live.wait(3 * DEADLINE)
+    result = live.status()
+    assert (result.status, states(result)) == ("failed", {})
+    live.simulator.inject("heal", "verifier")
+    assert_is_optimum(live.settled(after=DEADLINE), TOWN)
+    assert live.steward.epochs == 1
+
+
+def test_without_a_coordinator_the_split_stands_and_the_change_waits(live):
+    live.simulator.inject("kill", "coordinator")
+    live.set("node/a", capacity=150.0)
+    live.wait(2 * DEADLINE)
+    assert live.status().status == "failed"
+    assert "coordinator" in live.status().message
+    live.simulator.inject("restart", "coordinator")
+    assert_is_optimum(live.settled(after=0.1), town(capacities={"a": 150}))
+
+
+def test_a_verifier_with_no_state_learns_the_split_from_the_sources(live):
+    live.simulator.inject("kill", "verifier")
+    live.simulator.wipe("verifier")
+    live.simulator.inject("restart", "verifier")
+    live.simulator.run(lambda: live.steward.phase == "planning", 1)
+    assert sum(live.status().flows["x"].values()) == pytest.approx(50)
+    assert_is_optimum(live.settled(), TOWN)
+
+
+@pytest.mark.parametrize("agent", ["worker/7", "source/w", "node/d"])
+def test_an_agent_that_claims_anothers_source_is_refused(live, agent):
+    live.simulator.add(ResidentBlueprint(agent, Profile(sources=live.profiles["source/x"].sources)))
+    result = live.settled(after=3 * DEADLINE)
+    assert [e["target"] for e in result.live["events"] if e["action"] == "refuse"] == [agent]
+    assert_is_optimum(result, TOWN)

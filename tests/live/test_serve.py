@@ -1,0 +1,100 @@
+"""``serve``, ``set`` and ``status`` as real processes."""
+
+import json
+import subprocess
+import sys
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+
+import flowprice
+from tests.brokers import free_port
+from tests.live.simulated import TOWN, assert_is_optimum, town
+from tests.served import environment, serving
+
+
+def saved(document, folder):
+    flowprice.save(flowprice.load(document), folder / "town.yaml")
+    return folder / "town.yaml"
+
+
+def has_state(agent, state):
+    return lambda result: result.live["members"].get(agent, {}).get("state") == state
+
+
+def test_a_rate_change_a_nodes_loss_and_its_return(tmp_path, mosquitto):
+    scenario = saved(TOWN, tmp_path)
+    with serving(scenario, tmp_path, "--deadline", "3s", broker=mosquitto.url) as served:
+        broker = ("--broker", mosquitto.url, "--timeout", "60s")
+        assert served.command("set", "source/x", "--rate", 60, *broker).returncode == 0
+        answer = served.command("status", "--json", "--wait", *broker)
+        assert answer.returncode == 0, answer.stderr
+        assert_is_optimum(flowprice.Result(**json.loads(answer.stdout)), town({"x": 60}))
+
+        node = served.agent("node/a")
+        node.suspend()
+        lost = served.settled(has_state("node/a", "evicted"))
+        assert_is_optimum(lost, town({"x": 60}, without="a"))
+        node.resume()
+        assert_is_optimum(served.settled(has_state("node/a", "present")), town({"x": 60}))
+
+        mosquitto.restart()
+        served.agent("source/y").kill()
+        served.change("source/y", rate=55)
+        assert_is_optimum(served.settled(), town({"x": 60, "y": 55}))
+        family = psutil.Process(served.process.pid).children(recursive=True)
+    assert served.process.returncode == 0
+    assert psutil.wait_procs(family, timeout=30)[1] == []
+
+
+def test_only_its_owner_reaches_the_embedded_broker_and_changes_outlive_a_restart(tmp_path):
+    scenario, state = saved(TOWN, tmp_path), ("--state", tmp_path / "state")
+    with serving(scenario, tmp_path, *state) as served:
+        stranger = f"mqtt://127.0.0.1:{urlsplit(served.url).port}"
+        for url in (stranger, stranger.replace("//", "//flowprice:guess@")):
+            with pytest.raises(flowprice.ClusterError, match="refused the connection"):
+                flowprice.change("source/x", url, rate=1)
+        assert (tmp_path / "flowprice").stat().st_mode & 0o077 == 0
+        shedding = served.command("set", "source/x", "--rate", 400, "--wait", "--timeout", "60s")
+        assert (shedding.returncode, "Admitting" in shedding.stdout) == (3, True)
+        mistake = served.command("set", "source/xx", "--rate", 1)
+        assert (mistake.returncode, "did you mean 'source/x'" in mistake.stderr) == (2, True)
+        twin = served.command("serve", scenario, "--no-dashboard")
+        assert (twin.returncode, "already" in twin.stderr) == (4, True)
+        served.change("source/x", rate=70)
+    assert not list((tmp_path / "flowprice").iterdir())
+    with serving(scenario, tmp_path, *state) as served:
+        assert_is_optimum(served.settled(), town({"x": 70}))
+
+
+def test_a_node_joins_by_hand_and_leaves_on_sigterm(tmp_path):
+    (tmp_path / "whole").mkdir()
+    whole = saved(TOWN, tmp_path / "whole")
+    with serving(saved(town(without="c"), tmp_path), tmp_path, "--deadline", "10min") as served:
+        command = [sys.executable, "-m", "flowprice", "agent", "node/c", "--live"]
+        with subprocess.Popen([*command, "--scenario", whole], env=environment(tmp_path)) as node:
+            try:
+                served.settled(has_state("node/c", "present"))
+                served.change("source/x", route="c", latency=0)
+                served.change("source/z", route="c", capacity=40)
+                assert_is_optimum(served.settled(), TOWN)
+            finally:
+                node.terminate()
+        assert node.returncode == 0
+        assert_is_optimum(served.settled(has_state("node/c", "left")), town(without="c"))
+
+
+def test_no_cluster_and_no_broker_are_clear_failures(mosquitto):
+    with pytest.raises(flowprice.ClusterError, match="is 'flowprice serve' running there"):
+        flowprice.status(mosquitto.url, timeout=1)
+    with pytest.raises(flowprice.ClusterError, match="cannot reach the broker"):
+        flowprice.status(f"mqtt://127.0.0.1:{free_port()}", timeout=2)
+
+
+@pytest.mark.parametrize(
+    "values", [{}, {"rate": -1.0}, {"rate": float("nan")}, {"capacity": 0}, {"speed": 3}]
+)
+def test_a_bad_value_is_refused_before_any_broker_is_asked(values):
+    with pytest.raises(flowprice.InputError, match="source/x"):
+        flowprice.change("source/x", f"mqtt://127.0.0.1:{free_port()}", **values)
