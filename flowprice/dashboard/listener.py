@@ -18,6 +18,8 @@ from flowprice.errors import InputError
 
 MAX_CLIENTS = 32
 CLIENT_SECONDS = 20.0
+# Even a cached answer takes the interpreter from the verifier for a moment.
+CLIENTS_PER_SECOND = 50
 # While others wait for a place, a client that has not yet asked for anything gets this long.
 _IDLE_SECONDS_WHEN_FULL = 0.5
 
@@ -57,6 +59,7 @@ class Listener(socketserver.ThreadingTCPServer):
         self._asking: set[socket.socket] = set()
         self._departure = threading.Condition()
         self._is_closing = False
+        self._next_turn = 0.0
         found = socket.getaddrinfo(*place, type=socket.SOCK_STREAM)
         self.address_family, _, _, _, address = min(found, key=lambda each: each[0])
         super().__init__(address, handler)  # type: ignore[arg-type]
@@ -69,6 +72,8 @@ class Listener(socketserver.ThreadingTCPServer):
             self._asking.add(client)
 
     def process_request(self, request: Any, client_address: Any) -> None:
+        time.sleep(max(self._next_turn - time.monotonic(), 0.0))
+        self._next_turn = time.monotonic() + 1 / CLIENTS_PER_SECOND
         with self._departure:
             while len(self._arrivals) >= MAX_CLIENTS and not self._is_closing:
                 self._cut_off(idle_seconds=_IDLE_SECONDS_WHEN_FULL)

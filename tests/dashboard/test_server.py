@@ -3,6 +3,7 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
@@ -84,6 +85,14 @@ def test_many_pollers_share_one_look_at_the_cluster(showing, monkeypatch):
         assert set(pool.map(rounds, range(3 * MAX_CLIENTS))) == {1}
     now[0] += 10
     assert rounds(None) == 2
+
+
+def test_clients_take_turns(showing, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(listener, "time", SimpleNamespace(monotonic=float, sleep=pauses.append))
+    url = showing(small)
+    assert [fetch(url, "/").status for _ in range(3)] == [200] * 3
+    assert pauses == [0, *[1 / listener.CLIENTS_PER_SECOND] * 2]
 
 
 def test_idle_clients_make_room_for_one_that_asks(showing, monkeypatch):
