@@ -8,6 +8,8 @@ x-agent: &agent
   pull_policy: never
   networks: [cluster]
   depends_on: [broker, coordinator]
+  sysctls:
+    net.ipv4.tcp_retries2: 3
   restart: unless-stopped
   read_only: true
   tmpfs: [/tmp]

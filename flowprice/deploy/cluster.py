@@ -16,6 +16,9 @@ from flowprice_protocol.names import BROKER, OPERATOR, VERIFIER, VIEWER
 from flowprice_protocol.topics import Topics
 
 ACL_FILE = "acl"
+# A container that rejoins the network may get another address, and its old connection then only
+# falls silent. With this, TCP gives that up after 3 s of no answer, well within a run's deadline.
+SYSCTLS = {"net.ipv4.tcp_retries2": 3}
 _WAIT = "120s"
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from flowprice.deploy import places
-from flowprice.deploy.cluster import ACL_FILE, Cluster, Service, agent_label, literal
+from flowprice.deploy.cluster import ACL_FILE, SYSCTLS, Cluster, Service, agent_label, literal
 from flowprice.deploy.images import Images
 from flowprice.deploy.names import digest
 from flowprice.deploy.yaml_writing import Inline, Shared, to_yaml
@@ -43,6 +43,7 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
             "pull_policy": "never",
             "networks": Inline([NETWORK]),
             "depends_on": Inline([BROKER, COORDINATOR]),
+            "sysctls": SYSCTLS,
             **_CONFINED,
         },
     )

@@ -49,7 +49,7 @@ def project_in(client: "DockerClient", folder: Path) -> str:
     verifiers = client.api.containers(
         all=True, filters={"label": [f"{places.AGENT_LABEL}={VERIFIER}", f"{_COMPOSE}.project"]}
     )
-    projects = {
+    projects: set[str] = {
         labels[f"{_COMPOSE}.project"]
         for labels in (each["Labels"] for each in verifiers)
         if Path(labels.get(f"{_COMPOSE}.project.working_dir", "/")).resolve() == folder.resolve()

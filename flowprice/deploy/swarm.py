@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from flowprice.deploy import places
-from flowprice.deploy.cluster import ACL_FILE, Cluster, Service, agent_label, literal
+from flowprice.deploy.cluster import ACL_FILE, SYSCTLS, Cluster, Service, agent_label, literal
 from flowprice.deploy.images import Images
 from flowprice.deploy.names import digest
 from flowprice.deploy.vault import CERTIFICATE, Vault
@@ -46,6 +46,7 @@ class Stack:
             {
                 "image": images.name(),
                 "networks": Inline(["cluster"]),
+                "sysctls": SYSCTLS,
                 "read_only": True,
                 "cap_drop": Inline(["ALL"]),
                 "deploy": _deploy("any"),

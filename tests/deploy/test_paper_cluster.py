@@ -15,7 +15,7 @@ from tests.deploy.engine import (
     eventually,
     logs,
 )
-from tests.deploy.samples import flowprice, read_yaml, saved
+from tests.deploy.samples import deploy, flowprice, read_yaml, saved
 
 pytestmark = ON_THE_ENGINE
 
@@ -100,6 +100,11 @@ def test_it_survives_faults_done_to_its_containers(cluster, tmp_path):
         {"round": 4, "pause": "source/P1", "for": "300ms"},
         {"round": 6, "kill": "broker", "for": "100ms"},
     ]
+    # On a crowded machine, a container can take longer to start than the default deadline.
+    folder = cluster.folder
+    where = ["--source", folder, "-o", folder, "--files", folder / "deploy/paper"]
+    assert deploy("compose", "paper", *where, "--deadline", "120s") == 0
+    cluster.compose("up", "-d", "--no-build", "--no-deps", "coordinator")
     before = cluster.containers()
     plan = saved({"events": events}, tmp_path / "plan.json")
     done = flowprice("deploy", "faults", plan, "--json", cwd=cluster.folder)
