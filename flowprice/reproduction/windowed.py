@@ -29,6 +29,8 @@ MAX_SEEDS = 1000
 MAX_SEED = 2**63
 # Seeds times sources times nodes: all seeds' readings must fit in one message.
 MAX_CELLS = 500_000
+# A window's time grows with the cells, so a large scenario gets fewer seeds unless asked.
+_QUICK_CELLS, _LEAST_DEFAULT_SEEDS = 30_000, 3
 MAX_SERIES_VALUES = 5_000_000
 # Noise alone moves far less than this share of the traffic in a window.
 _UNSETTLED_CHURN = 0.02
@@ -125,7 +127,7 @@ def seed_range(network: Network, first: int, count: int | None) -> range:
             f"and this scenario has {cells:,}"
         )
     if count is None:
-        count = min(DEFAULT_SEEDS, most)
+        count = min(DEFAULT_SEEDS, most, max(_QUICK_CELLS // cells, _LEAST_DEFAULT_SEEDS))
     if not 1 <= count <= most:
         scope = "" if most == MAX_SEEDS else " for a scenario of this size"
         raise InputError(f"seeds: must be from 1 to {most:,}{scope}, not {count}")

@@ -7,7 +7,9 @@ import pytest
 
 import flowprice
 from flowprice.cli import main
+from flowprice.errors import InputError
 from flowprice.reproduction.published import is_papers_instance
+from flowprice.reproduction.windowed import seed_range
 from flowprice_lab.windowed.outcome import WindowedOutcome
 from tests.windowed.playing import BUSY
 
@@ -54,6 +56,17 @@ def test_the_papers_instance_is_known_by_its_numbers():
     network = flowprice.load("paper").network
     assert is_papers_instance(network)
     assert not is_papers_instance(network.scaled(1.01))
+
+
+def test_a_large_scenario_gets_fewer_seeds_unless_asked():
+    nodes = {f"n{index}": {"capacity": 999} for index in range(100)}
+    sources = {f"s{index}": {"rate": 1, "routes": {"n0": {}}} for index in range(200)}
+    large = flowprice.load({"nodes": nodes, "sources": sources}).network
+    assert seed_range(flowprice.load("paper").network, 0, None) == range(30)
+    assert seed_range(large, 7, None) == range(7, 10)
+    assert seed_range(large, 0, 25) == range(25)
+    with pytest.raises(InputError, match="from 1 to 25 for a scenario of this size"):
+        seed_range(large, 0, 26)
 
 
 def test_a_long_table_shows_the_worst_routes_and_spells_out_hidden_characters(windowed):

@@ -40,7 +40,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def add_experiment_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="the first (default 0)")
     parser.add_argument(
-        "--seeds", type=int, metavar="N", help=f"how many to average (default {DEFAULT_SEEDS})"
+        "--seeds",
+        type=int,
+        metavar="N",
+        help=f"how many to average (default {DEFAULT_SEEDS}, and fewer for a large scenario)",
     )
     parser.add_argument(
         "--transport",
@@ -70,7 +73,7 @@ def execute(arguments: argparse.Namespace) -> int:
             seed=arguments.seed,
             seeds=arguments.seeds,
             carrier=carrier,
-            on_window=lambda window: show_progress(f"window {window} of {constants.windows}"),
+            on_window=lambda window: show_progress(_stage(window, constants.windows)),
         )
     except ExperimentError as error:
         return give_up(error, arguments)
@@ -105,6 +108,10 @@ def _constants(arguments: argparse.Namespace) -> Constants:
     given = {name: getattr(arguments, name) for name in Constants.model_fields}
     values = {name: value for name, value in given.items() if value is not None}
     return validate(values, Constants, "options")
+
+
+def _stage(window: int, windows: int) -> str:
+    return f"window {window} of {windows}" if window < windows else "deterministic references"
 
 
 def _save(path: str | None, document: str) -> ExitCode:
