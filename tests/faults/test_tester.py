@@ -2,7 +2,6 @@
 
 import itertools
 import shlex
-from collections import Counter
 
 import pytest
 
@@ -90,7 +89,7 @@ BUGS = [
     (sums_in_order_of_arrival, "same flows", 0),
     (forgets_the_last_round, "finishes", 0),
     (commits_depend_on_the_clock, "one commit", 45),
-    (a_message_differs_after_a_restart, "one message", 0),
+    (a_message_differs_after_a_restart, "one message", 74),
     (ignores_the_nodes_bounds, "capacity", 0),
     (leaks_flow, "conservation", 0),
     (claims_convergence_early, "optimal", 0),
@@ -103,12 +102,8 @@ BUGS = [
 @pytest.mark.parametrize(("plant", "invariant", "first"), BUGS)
 def test_a_planted_bug_is_caught(monkeypatch, plant, invariant, first):
     plant(monkeypatch.setattr)
-    broken = Counter()
-    for seed in range(first, first + 300):
-        broken[(run_trial(seed).violation or "").partition(":")[0]] += 1
-        if invariant in broken:
-            break
-    assert invariant in broken
+    violations = (run_trial(seed).violation for seed in range(first, first + 300))
+    assert any(violation.startswith(f"{invariant}: ") for violation in filter(None, violations))
 
 
 def test_a_violation_prints_the_command_that_replays_it(command, monkeypatch):

@@ -50,7 +50,7 @@ def test_flags_outrank_the_scenarios_settings(command):
 
 def test_demand_that_does_not_fit_starts_nothing(command):
     Path("over.json").write_text(
-        json.dumps(SMALL | {"nodes": dict.fromkeys("ab", {"capacity": 7})})
+        json.dumps(SMALL | {"nodes": {node: {"capacity": 7} for node in "ab"}})
     )
     code, document, _ = command("run", "over.json", "--json")
     assert (code, document["status"]) == (3, "infeasible")
