@@ -9,7 +9,7 @@ demo: $(VENV)/has-product
 	$(BIN)/flowprice run paper
 
 test: $(VENV)/has-tools
-	$(BIN)/python -m pytest -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .

@@ -33,7 +33,8 @@ def result_of(
     if planned_faults or troubled or recorder.events:
         fields["faults"] = _faults(ending, recorder)
     if ending.failure:
-        fields |= {"status": "failed", "message": f"The cluster failed: {ending.failure}."}
+        stop = "" if ending.failure.endswith((".", "?")) else "."
+        fields |= {"status": "failed", "message": f"The cluster failed: {ending.failure}{stop}"}
     if last is None:
         return Result(method=method, **fields)
     commit = last.commit

@@ -21,7 +21,7 @@ from flowprice_solver.network import Network
 
 
 class SimulatedService:
-    """Agents in ``steering`` wait to be told that their proxy has a move; ``late`` ones to ``join``."""
+    """Agents in ``steering`` must be told when their proxy has a move. ``late`` ones must join."""
 
     def __init__(
         self,

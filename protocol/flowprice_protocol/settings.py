@@ -14,7 +14,7 @@ class Settings(BaseModel):
 
     method: Method = "newton"
     gap: Number = Field(1e-9, ge=1e-13, le=0.1, description="Relative duality gap to prove.")
-    max_rounds: Count = Field(4000, ge=1, le=10**7, description="Rounds before giving up.")
+    max_rounds: Count = Field(4000, gt=0, le=10**7, description="Rounds before giving up.")
     eta: Number = Field(0.25, gt=0, le=1, description="Algorithm 1's routing step size.")
     gamma: Number = Field(0.5, gt=0, le=1, description="Algorithm 1's price step size.")
     margin: Number | None = Field(
