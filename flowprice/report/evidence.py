@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -67,19 +68,18 @@ def embedded(document: Any) -> Scenario | None:
 
 
 def node_names(result: Result) -> list[str]:
-    reached = (node for routes in result.flows.values() for node in routes)
-    return list(dict.fromkeys([*result.utilization, *reached]))
+    return list(dict.fromkeys(chain(result.utilization, *result.flows.values())))
 
 
 def matrix(flows: Flows, sources: Sequence[str], nodes: Sequence[str]) -> Floats:
     rows = (flows.get(source, {}) for source in sources)
-    cells = [[row.get(node, 0.0) for node in nodes] for row in rows]
+    cells = [list(map(row.get, nodes, repeat(0.0))) for row in rows]
     return np.array(cells, dtype=float).reshape(len(sources), len(nodes))
 
 
 def split_of(network: Network, flows: Flows) -> Split | None:
     """None if the flows have no finite delay."""
-    nodes = {node for routes in flows.values() for node in routes}
+    nodes = set(chain(*flows.values()))
     for kind, strangers, place in (
         ("source", set(flows) - set(network.source_names), "scenario"),
         ("source", set(network.source_names) - set(flows), "split"),

@@ -50,6 +50,10 @@ def drawn(chart: Chart) -> Figure:
 def saved(figure: Figure, format: str, description: str) -> bytes:
     if format != "svg":
         fit_fonts(figure)
+    if engine := figure.get_layout_engine():
+        # Left to savefig, the layout would cost a whole extra drawing.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     stream = io.BytesIO()
     figure.savefig(stream, format=format, dpi=300, metadata=_UNDATED[format])
     return tidied(stream.getvalue(), description) if format == "svg" else stream.getvalue()

@@ -1,6 +1,7 @@
 """The parts of the experiments' documents that a report reads."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
@@ -91,6 +92,11 @@ def read_sweep_csv(text: str) -> Sweep:
 
 def check_numbers(value: object) -> None:
     """Refuse NaN, infinities and the like, which no flowprice document holds."""
+    if isinstance(value, dict):
+        # Most mappings are a source's flows, and a trace has millions of those.
+        with suppress(TypeError, OverflowError):
+            if sum(map(abs, value.values())) <= _LARGEST:
+                return
     if isinstance(value, Mapping | list):
         for key, inner in value.items() if isinstance(value, Mapping) else enumerate(value):
             try:

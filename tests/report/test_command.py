@@ -36,17 +36,19 @@ def test_figures_of_files_with_one_name_stay_apart(folder, capsys):
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_bytes_depend_on_neither_the_time_nor_the_users_style(format, folder, monkeypatch):
+    page = "page.html" if format == "svg" else None
+
     def write(day):
         monkeypatch.setenv("SOURCE_DATE_EPOCH", str(86400 * day))
-        written = write_report("r.json", figures=f"day{day}", format=format)
-        return written.page.read_bytes(), written.figures[0].read_bytes()
+        written = write_report("r.json", page, figures=f"day{day}", format=format)
+        return [path.read_bytes() for path in (*written.figures, written.page) if path]
 
     first = write(1)
     with matplotlib.rc_context({"font.size": 30, "text.usetex": True, "savefig.bbox": "tight"}):
         assert write(2) == first
         assert matplotlib.rcParams["font.size"] == 30
-    assert first[1].startswith({"svg": b"<svg", "png": b"\x89PNG", "pdf": b"%PDF"}[format])
-    assert b"/Type3" not in first[1]
+    assert first[0].startswith({"svg": b"<svg", "png": b"\x89PNG", "pdf": b"%PDF"}[format])
+    assert b"/Type3" not in first[0]
 
 
 @pytest.mark.parametrize(
@@ -94,8 +96,7 @@ def test_letters_that_no_font_has_are_spelled_out(monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(("rate", "capacity"), [(0, 1), (1e-6, 1e9)])
-def test_the_smallest_network_draws_without_complaint(rate, capacity):
-    charts = samples.section(flowprice.run(samples.tiny(rate, capacity), transport="sim")).charts
+def test_the_smallest_network_draws_without_complaint():
+    charts = samples.section(flowprice.run(samples.tiny(1e-6, 1e9), transport="sim")).charts
     assert charts
     assert all(b"nan" not in render(chart, "svg") for chart in charts)

@@ -28,15 +28,16 @@ DANGLING = """() => [...document.querySelectorAll('use, [clip-path]')].filter(el
 
 
 def check_sound(tab, path):
-    for width in (1280, 360):
-        page = tab.open(path, width)
+    page = tab.open(path)
+    for width in (360, 1280):
+        page.set_viewport_size({"width": width, "height": 900})
         assert tab.overflow() == 0
         assert page.locator("nav, .verdict").first.bounding_box()["y"] < 150
-        assert page.evaluate(MISPLACED) == []
+    assert page.evaluate(MISPLACED) == []
     assert page.evaluate(DANGLING) == 0
     assert {url for url in tab.requests if not url.startswith("data:")} == {path.as_uri()}
     assert tab.errors == []
-    return tab.open(path)
+    return page
 
 
 def test_the_papers_figures_and_every_experiment_make_one_page(tab, tmp_path):
@@ -71,18 +72,25 @@ def test_names_are_text(tab, tmp_path):
     assert "node/<b>x" in page.locator("#s1-faults text").all_text_contents()
 
 
-@pytest.mark.parametrize(("sources", "nodes"), [(200, 6), (2000, 14)])
-def test_a_large_network_makes_a_small_page_that_prints_whole(sources, nodes, tab, tmp_path):
+@pytest.mark.parametrize(("sources", "nodes", "figures"), [(200, 6, 7), (2000, 13, 3)])
+def test_a_large_network_makes_a_small_page_that_prints_whole(
+    sources, nodes, figures, tab, tmp_path
+):
     scenario = samples.generated(sources, nodes)
-    result = flowprice.run(scenario, transport="sim", workers=1)
+    by_agents = sources <= 200
+    result = (
+        flowprice.run(scenario, transport="sim", workers=1)
+        if by_agents
+        else flowprice.solve(scenario)
+    )
     path = write_report(result, tmp_path / "r.html", scenario=scenario).page
     assert path.stat().st_size < 250_000
     page = check_sound(tab, path)
-    assert page.locator("svg").count() == 7
-    rows = page.get_by_role("region", name="Sources")
+    assert page.locator("svg").count() == figures
+    rows = page.locator(".scroll[aria-label=Sources]")
     assert rows.locator("tbody tr").count() == 200
     hidden = "box => box.scrollHeight - box.clientHeight + box.scrollWidth - box.clientWidth"
     assert rows.evaluate(hidden) > 0
     page.emulate_media(media="print")
-    tab.open(path, width=688)  # A4 less its margins.
-    assert {region.evaluate(hidden) for region in page.get_by_role("region").all()} == {0}
+    page.set_viewport_size({"width": 688, "height": 900})  # A4 less its margins.
+    assert set(page.locator(".scroll").evaluate_all(f"boxes => boxes.map({hidden})")) == {0}

@@ -31,7 +31,7 @@ def draw_gap(rounds: Floats, gaps: Floats, axes: Axes) -> None:
     few = marked(rounds[np.isfinite(gaps)])
     axes.plot(rounds, shown, color=style.BLUE, marker=few)
     axes.plot(rounds[vanished][-30:], shown[vanished][-30:], "v", color=style.BLUE, mfc="w", ms=7)
-    axes.set_ylim(np.nanmin(shown) / 5, max(np.nanmax(shown) * 5, np.nanmin(shown) * 200))
+    axes.set_ylim(min(np.nanmin(shown) / 5, np.nanmax(shown) / 200), np.nanmax(shown) * 5)
     margin = 0.04 * max(np.ptp(rounds), 1)
     axes.set_xlim(rounds.min() - margin, rounds.max() + margin)
     style.logarithmic(axes, "y", powers=True)

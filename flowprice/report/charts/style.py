@@ -36,6 +36,7 @@ STYLE: dict[str, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.axisbelow": True,
+    "axes.titley": 1.0,  # There are no titles, and finding room for one is slow.
     "axes.grid": True,
     "axes.grid.axis": "y",
     "axes.formatter.useoffset": False,

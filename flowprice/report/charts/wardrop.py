@@ -61,8 +61,9 @@ def _draw_routes(split: Split, every_cost: Floats, axes: Axes) -> None:
     entries.append(("unused", style.key(marker="o", ls="", color=style.SOFT, mfc="w", ms=5)))
     style.legend(axes, entries)
     low, high = np.nanmin(every_cost) / size, np.nanmax(every_cost) / size
-    if style.is_wide_ranging(every_cost):
-        axes.set_xlim(low / 1.3, high * 1.3)
+    if style.is_wide_ranging(every_cost, 10):
+        margin = (high / low) ** 0.05
+        axes.set_xlim(low / margin, high * margin)
         style.logarithmic(axes, "x")
     else:
         margin = max(0.05 * (high - low), 0.01 * high)
