@@ -23,9 +23,6 @@ if TYPE_CHECKING:
 CentralMethod = Literal["newton", "slsqp"]
 METHODS: tuple[CentralMethod, ...] = get_args(CentralMethod)
 
-_SMALL_NETWORK = 10_000
-_SHARP_GAP = 1e-11
-
 
 def solve(
     scenario: ScenarioSource, *, method: CentralMethod = "newton", gap: float | None = None
@@ -41,7 +38,7 @@ def solve(
     if refusal := infeasible_result(loaded, method):
         return refusal
     network, gap = loaded.network, loaded.settings.gap
-    solution = _newton(network, gap) if method == "newton" else _reference(network)
+    solution = central.solve(network, gap) if method == "newton" else _reference(network)
     tight = gap == optimum_gap(gap)
     return judged_result(
         loaded,
@@ -77,15 +74,6 @@ def _with_gap(scenario: Scenario, gap: float | None) -> Scenario:
         return scenario
     settings = scenario.settings.model_dump(exclude_unset=True) | {"gap": gap}
     return replace(scenario, settings=validate(settings, Settings, "options"))
-
-
-def _newton(network: Network, gap: float) -> central.Solution:
-    """Where a round costs next to nothing, go past the default gap for two more digits of flow."""
-    if _SHARP_GAP < gap == optimum_gap(gap) and network.demand.reachable.size <= _SMALL_NETWORK:
-        sharp = central.solve(network, _SHARP_GAP)
-        if sharp.converged:
-            return sharp
-    return central.solve(network, gap)
 
 
 def _reference(network: Network) -> "Reference":

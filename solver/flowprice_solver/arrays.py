@@ -18,6 +18,12 @@ def row_dots(left: Floats, right: Floats) -> Floats:
     return dots
 
 
+def column_dots(left: Floats, right: Floats) -> Floats:
+    """The dot product of each pair of columns."""
+    dots: Floats = np.einsum("ij,ij->j", left, right)
+    return dots
+
+
 def ratio(top: Floats, bottom: Floats) -> Floats:
     """``top / bottom``, and 0 where ``bottom`` is 0."""
     quotient: Floats = top / np.where(bottom == 0, np.inf, bottom)

@@ -21,8 +21,7 @@ from flowprice_solver.queues import Queues
 
 # Blocks of this many routes keep a round's temporary arrays in the processor's cache.
 _BLOCK_ROUTES = 12_000
-# A predictor cut shorter than this is far from the optimum, so its candidate is not looked at.
-_PROMISING_REACH = 0.3
+_STALLED = 1e-30
 
 
 class Solution(NamedTuple):
@@ -49,14 +48,11 @@ def solve(network: Network, gap: float = 1e-9) -> Solution:
         rounds = [SourceRound(*pair, prices) for pair in zip(blocks, points, strict=True)]
         couplings, drifts = zip(*(block.sensitivity() for block in rounds), strict=True)
         steering = Steering(total(couplings), node_round.give)
-        try:
-            predicted = steering.price_change(total(drifts))
-        except np.linalg.LinAlgError:
-            break
+        predicted = steering.price_change(total(drifts))
         members: list[SourceRound | NodeRound] = [*rounds, node_round]
         corrections = [member.predict(predicted) for member in members]
         reach = min(correction.reach for correction in corrections)
-        if reach >= _PROMISING_REACH and (proved := _prove(rounds, node_round, gap)):
+        if reach == 1 and (proved := _prove(rounds, node_round, gap)):
             return Solution(proved[0], network.prices(proved[0]), number, proved[1], True)
         placed = all(block.placed for block in rounds)
         target = choose_target([member.standing() for member in members], reach, placed)
@@ -66,7 +62,7 @@ def solve(network: Network, gap: float = 1e-9) -> Solution:
         step = shortest([*bounds, node_round.step_bound(total(changes), target)])
         stepped = [block.advance(step) for block in rounds]
         loads = total(point.flows.sum(axis=0) for point in stepped)
-        if not (loads < nodes.capacity * (1 - 1e-14)).all():
+        if not (step.flows > _STALLED and (loads < nodes.capacity).all()):
             break
         points, node_point = stepped, node_round.advance(loads, step)
     flows = np.concatenate([point.flows for point in points])

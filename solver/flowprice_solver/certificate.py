@@ -36,12 +36,14 @@ def node_bound(nodes: Queues, prices: Floats) -> float:
     return float((loads * (nodes.delay(loads) - prices)).sum())
 
 
-def appraise_nodes(nodes: Queues, loads: Floats, prices: Floats) -> Appraisal | None:
+def appraise_nodes(
+    nodes: Queues, loads: Floats, prices: Floats, strictness: Floats | float = 1.0
+) -> Appraisal | None:
     """The cost of these loads and how far the prices are from it; None if they do not fit."""
     if (loads >= nodes.capacity).any():
         return None
     marginal = nodes.marginal(loads)
-    mismatch = np.abs(marginal - prices) / marginal
+    mismatch = strictness * np.abs(marginal - prices) / marginal
     return Appraisal(float(nodes.cost(loads).sum()), float(mismatch.max()))
 
 

@@ -1,8 +1,9 @@
 """One predictor-corrector interior-point round, split by who computes what.
 
-Every inequality (a flow above 0, a route or a node below its capacity) is a ``Wall``. A round
-steers each wall toward ``slack * dual = barrier * weight``, and the barrier weight (nu) falls
-from round to round. The agents and the central solver run these same three parts:
+A round steers each flow, and each node's room, toward ``slack * dual = barrier * weight``, and
+the barrier weight (nu) falls from round to round. A flow that heads below 0 is clipped by its own
+source, so that mostly the capacities bound the common step. The agents and the central solver
+run these same three parts:
 
 * ``sources``: some sources' sensitivities, directions and step bounds
 * ``nodes``: some nodes' prices and step bounds

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.arrays import Floats, ratio, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.newton.nodes import NodePoint
 from flowprice_solver.newton.sources import SourcePoint, usable_routes
 from flowprice_solver.newton.walls import Standing
 from flowprice_solver.queues import Queues
 
-_FILL = 0.5
-_BARRIER = 5.0
+_ROUTE_FILL, _NODE_FILL = 0.5, 0.8
+_BARRIER = 2.0
+_NODE_WEIGHT = 0.3
 
 
 class SourceOpening:
@@ -23,36 +24,39 @@ class SourceOpening:
         usable = usable_routes(demand)
         room = usable * node_capacity
         spread = room * ratio(demand.rates, room.sum(axis=1))[:, None]
-        self.flows: Floats = np.minimum(spread, _FILL * demand.routes.capacity)
-        # Weights that scale with the rate make a small source's split as exact as a large one's.
-        even = ratio(demand.rates, usable.sum(axis=1, dtype=float))[:, None]
-        self.weights: Floats = np.sqrt(self.flows) * np.sqrt(even)
+        self.flows: Floats = np.minimum(spread, _ROUTE_FILL * demand.routes.capacity)
+        # Weights that scale with what a source pays, its rate times its delay, bring all sources
+        # to their optimum at one pace, however much they differ in size.
+        shape = np.sqrt(self.flows)
+        shape *= ratio(np.array(1.0), shape.sum(axis=1))[:, None]
+        delays = row_dots(shape, demand.routes.marginal(self.flows) + 1 / node_capacity)
+        self.weights: Floats = shape * (demand.rates * delays)[:, None]
 
     def standing(self) -> Standing:
         cost = self._demand.routes.cost(self.flows).sum()
         return Standing(float(cost), 0.0, float(self.weights.sum()))
 
     def advance(self, step: float, barrier: float) -> SourcePoint:
-        flows, pull = step * self.flows, barrier * self.weights
-        room = self._demand.routes.capacity - flows
-        return SourcePoint(flows, self.weights, ratio(pull, flows), pull / room)
+        flows = step * self.flows
+        duals = ratio(barrier * self.weights, flows)
+        return SourcePoint(flows, self.weights, duals, overshoot=np.ones((len(flows), 1)))
 
 
 class NodeOpening:
-    """Scales the sources' opening ``loads`` down until no node is over half full."""
+    """Scales the sources' opening ``loads`` down until no node is close to full."""
 
     def __init__(self, nodes: Queues, loads: Floats, weights: Floats) -> None:
-        self._nodes, self._loads, self._weights = nodes, loads, weights
-        self.step_bound = _FILL / max(_FILL, float((loads / nodes.capacity).max()))
+        self._nodes, self._loads, self._weights = nodes, loads, _NODE_WEIGHT * weights
+        self.step_bound = _NODE_FILL / max(_NODE_FILL, float((loads / nodes.capacity).max()))
 
     def standing(self) -> Standing:
-        loads = np.minimum(self._loads, _FILL * self._nodes.capacity)
+        loads = np.minimum(self._loads, _ROUTE_FILL * self._nodes.capacity)
         return Standing(float(self._nodes.cost(loads).sum()), 0.0, 0.0)
 
     def advance(self, step: float, barrier: float) -> NodePoint:
         loads = step * self._loads
         duals = barrier * self._weights / (self._nodes.capacity - loads)
-        return NodePoint(loads, self._weights, duals)
+        return NodePoint(loads, self._weights, duals, self._nodes.marginal(loads))
 
 
 def opening_barrier(standings: Sequence[Standing]) -> float:

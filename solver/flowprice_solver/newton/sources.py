@@ -4,31 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, Mask, ratio, row_dots
+from flowprice_solver.arrays import Floats, Mask, column_dots, ratio, row_dots
 from flowprice_solver.certificate import Appraisal, source_bound
 from flowprice_solver.network import Demand
-from flowprice_solver.newton.walls import (
-    LEAST_CURVATURE,
-    TOWARD_CAPACITY,
-    TOWARD_ZERO,
-    Correction,
-    Standing,
-    Step,
-    Target,
-    Wall,
-    shortest,
-)
+from flowprice_solver.newton import walls
+from flowprice_solver.newton.walls import Correction, Standing, Step, Target
 
 _PLACED = 1e-12
+_MOST_FLOW_KEPT = 0.05
+_MOST_OVERSHOOT = 1e3
+_SHARPEST = 1.5
 
 
 class SourcePoint(NamedTuple):
-    """All that sources carry from one round to the next. Each array is sources by nodes."""
+    """All that sources carry from one round to the next. Each array has a row for each source."""
 
     flows: Floats
     weights: Floats
-    floor_duals: Floats
-    ceiling_duals: Floats
+    duals: Floats
+    """The multipliers (z) that keep the flows above 0."""
+    overshoot: Floats
+    """One column: how many times its flow a direction may take from a route. 1 at first."""
 
 
 class Candidate(NamedTuple):
@@ -50,18 +46,23 @@ class SourceRound:
         self._demand, self._point, self._prices = demand, point, prices
         flows = point.flows
         self._usable = usable = usable_routes(demand)
-        idle = ~usable
-        self._floor = Wall(usable / (flows + idle), point.floor_duals, point.weights)
-        self._room = demand.routes.capacity - flows
-        self._ceiling = Wall(1 / self._room, point.ceiling_duals, point.weights)
+        self._inverse_flows = usable / np.maximum(flows, 1e-200)
+        self._closeness = walls.closeness(flows, demand.routes.capacity)
         self._route_marginal, curvature = demand.routes.derivatives(flows)
-        marginal = self._route_marginal + prices
+        per_rate = ratio(np.array(1.0), demand.rates)
+        mean_price = np.einsum("ij,j->i", flows, prices) * per_rate
+        level = row_dots(flows, self._route_marginal) * per_rate + mean_price
         # A latency-only route has no curvature of its own.
-        curvature += marginal * ratio(np.array(LEAST_CURVATURE), demand.rates)[:, None]
-        self._give = usable / (curvature + self._floor.stiffness + self._ceiling.stiffness + idle)
+        curvature += (walls.LEAST_CURVATURE * level * per_rate + (demand.rates == 0))[:, None]
+        self._curvature, self._repulsion = curvature, point.duals * self._inverse_flows
+        self._stiffness = curvature + self._repulsion
+        self._give = usable / self._stiffness
         self._shares = self._give * ratio(np.array(1.0), self._give.sum(axis=1))[:, None]
         self._unplaced = demand.rates - flows.sum(axis=1)
-        self._drift = self._shares * self._unplaced[:, None] - self._shift(marginal)
+        self._left = self._slackness = row_dots(flows, point.duals)
+        # Near capacity the prices dwarf the routes' costs, so their common part goes first.
+        self._drift = self._shift(mean_price[:, None] - prices - self._route_marginal)
+        self._drift += self._shares * self._unplaced[:, None]
 
     @property
     def placed(self) -> bool:
@@ -69,14 +70,11 @@ class SourceRound:
         return bool((np.abs(self._unplaced) <= 1e3 * _PLACED * self._demand.rates).all())
 
     def standing(self) -> Standing:
-        point = self._point
-        limited = np.isfinite(self._room)
-        slackness = (point.flows * point.floor_duals).sum()
-        slackness += (np.where(limited, self._room, 0.0) * point.ceiling_duals).sum()
+        flows = self._point.flows
         return Standing(
-            cost=float(self._demand.routes.cost(point.flows).sum()),
-            complementarity=float(slackness),
-            weight=float(point.weights.sum() + point.weights.sum(where=limited)),
+            cost=float(row_dots(flows, self._demand.routes.delay(flows)).sum()),
+            complementarity=float(self._left.sum()),
+            weight=float(self._point.weights.sum()),
         )
 
     def sensitivity(self) -> tuple[Floats, Floats]:
@@ -85,13 +83,25 @@ class SourceRound:
 
     def predict(self, price_change: Floats) -> Correction:
         self._predicted_prices = self._prices + price_change
-        self._predicted = self._drift - self._shift(price_change)
-        floor, ceiling = self._floor, self._ceiling
-        reach = min(floor.predict(-self._predicted), ceiling.predict(self._predicted))
+        flows = self._point.flows
+        self._predicted = change = self._drift + self._shift(-price_change)
+        remaining = flows + change
+        left = row_dots(self._repulsion, np.abs(change * remaining))
+        self._left = walls.left_over(left, self._slackness)
+        self._centring = self._point.weights * self._inverse_flows
+        # The pull that takes a route's flow or its multiplier to 0, whichever is nearer. Unlike
+        # Mehrotra's product, it also settles the routes on which both are small.
+        pull = np.minimum(self._repulsion / self._curvature, _SHARPEST)
+        pull *= change
+        np.maximum(pull, -remaining, out=pull)
+        np.minimum(pull, flows, out=pull)
+        pull *= self._stiffness
+        self._second_order = pull
         return Correction(
-            centring=self._shift(floor.centring - ceiling.centring).sum(axis=0),
-            second_order=self._shift(floor.second_order - ceiling.second_order).sum(axis=0),
-            reach=reach,
+            centring=self._shifted_loads(self._centring),
+            # The nodes take their predicted loads off, which leaves the rounding to be corrected.
+            second_order=self._shifted_loads(pull) + change.sum(axis=0),
+            reach=1 / max(1.0, float((change * self._closeness).max())),
         )
 
     def candidate(self) -> Candidate | None:
@@ -107,7 +117,8 @@ class SourceRound:
         levels = self._cheapest(marginal)
         spread = ratio((marginal * kept).max(axis=1) - levels, np.abs(levels))
         cost = float(demand.routes.cost(flows).sum())
-        return Candidate(flows + 0.0, Appraisal(cost, float(np.abs(spread).max())), levels)
+        residual = walls.STRICTNESS * float(np.abs(spread).max())
+        return Candidate(flows + 0.0, Appraisal(cost, residual), levels)
 
     def lower_bound(self, candidate: Candidate | None) -> float:
         """These sources' term of the certificate, at the predicted prices."""
@@ -117,23 +128,56 @@ class SourceRound:
 
     def direct(self, price_change: Floats, target: Target) -> tuple[Floats, Step]:
         """The proposed change of each node's load, and the longest step these sources allow."""
-        push = self._floor.force(target) - self._ceiling.force(target) - price_change
-        self._change = change = self._predicted + self._shift(push)
-        to_zero = self._floor.direct(-change, target, TOWARD_ZERO)
-        to_capacity = self._ceiling.direct(change, target, TOWARD_CAPACITY)
-        return change.sum(axis=0), shortest([to_zero, to_capacity])
+        flows, weights, duals, overshoot = self._point
+        force = target.barrier * self._centring
+        force += target.damping * self._second_order
+        change = self._shift(force - price_change)
+        change += self._predicted
+        sigma = walls.centring(target.barrier * weights.sum(axis=1), self._slackness)[:, None]
+        force -= self._repulsion * change
+        self._duals = np.maximum(force, walls.least_share_kept(sigma) * duals, out=force)
+
+        toward_zero = 1 - np.minimum(sigma, _MOST_FLOW_KEPT)
+        self._change = change = self._clipped(change, flows * (-toward_zero * overshoot))
+        step = walls.capacity_step(float((change * self._closeness).max()))
+        if overshoot.max() > 1:
+            drained = (change * self._inverse_flows).min(axis=1, keepdims=True) / -toward_zero
+            step = min(step, 1 / max(1.0, float(drained.max())))
+        return change.sum(axis=0), Step(step, 1.0)
 
     def advance(self, step: Step) -> SourcePoint:
+        flows, weights, duals, overshoot = self._point
+        # A short step may mean that clipping sent a node more than it expected, so clip less.
+        caution = 0.5 / max(step.flows, 0.5 / _MOST_OVERSHOOT)
         return SourcePoint(
-            flows=self._point.flows + step.flows * self._change,
-            weights=self._point.weights,
-            floor_duals=self._floor.next_duals(step),
-            ceiling_duals=self._ceiling.next_duals(step),
+            flows=flows + step.flows * self._change,
+            weights=weights,
+            duals=walls.blend(duals, self._duals, step.duals),
+            overshoot=np.maximum(overshoot / 2, max(1.0, caution)),
         )
+
+    def _clipped(self, change: Floats, least: Floats) -> Floats:
+        """``change`` with no loss below ``least``, and each source's gains cut to match.
+
+        Among many routes a few always head far below 0. Left to bound the common step, they
+        would hold up everyone else, and the rounds would grow with the network.
+        """
+        gains = np.maximum(change, 0)
+        losses = np.maximum(change - gains, least)
+        due = np.maximum(self._unplaced - losses.sum(axis=1), 0)
+        gains *= ratio(due, gains.sum(axis=1))[:, None]
+        gains += losses
+        return gains
+
+    def _shifted_loads(self, pull: Floats) -> Floats:
+        """The sum of ``_shift(pull)`` over the sources."""
+        drawn = np.einsum("i,ij->j", row_dots(self._shares, pull), self._give)
+        loads: Floats = column_dots(self._give, pull) - drawn
+        return loads
 
     def _shift(self, pull: Floats) -> Floats:
         """The flow that ``pull`` draws to each route from its source's other routes."""
-        centred = pull - (self._shares * pull).sum(axis=1, keepdims=True)
+        centred = pull - np.einsum("...j,...j->...", self._shares, pull)[:, None]
         # Centring once leaves a rounding error that a large ``give`` turns into lost traffic.
         centred -= row_dots(self._shares, centred)[:, None]
         centred *= self._give

@@ -8,8 +8,8 @@ from flowprice_solver.arrays import Floats
 from flowprice_solver.newton.walls import Standing, Target
 
 MAX_ROUNDS = 200
-_LEAST_CENTRING, _MOST_CENTRING = 1e-4, 0.3
-_UNPLACED_BARRIER = 0.03
+_UNPLACED_BARRIER = 0.01
+_LEAST_BARRIER = 1e-30
 
 
 class Steering:
@@ -17,24 +17,27 @@ class Steering:
 
     def __init__(self, coupling: Floats, give: Floats) -> None:
         """``coupling`` is the sources' summed sensitivity; only its upper triangle is read."""
-        between = np.triu(coupling, 1)
-        between += between.T
-        # The diagonal is rebuilt from the rest, since the sources' own suffers cancellation.
-        diagonal = between.sum(axis=1) + give
-        self._scale = 1 / np.sqrt(diagonal)
-        self._system = (np.diag(diagonal) - between) * self._scale * self._scale[:, None]
+        # Near capacity ``give`` is lost in the rounding of a diagonal that includes it. Grassmann,
+        # Taksar and Heyman's elimination never subtracts, so it keeps every digit.
+        size = give.size
+        links = np.column_stack([np.triu(coupling, 1), give])
+        self._pivots = pivots = np.empty(size)
+        for node in range(size):
+            onward = links[node, node + 1 :]
+            onward += (links[:node, node] / pivots[:node]) @ links[:node, node + 1 :]
+            pivots[node] = onward.sum()
+        self._spread = np.linalg.inv(np.eye(size) - links[:, :size] / pivots[:, None])
 
     def price_change(self, load_change: Floats) -> Floats:
-        change: Floats = self._scale * np.linalg.solve(self._system, self._scale * load_change)
+        change: Floats = self._spread @ (load_change @ self._spread / self._pivots)
         return change
 
 
 def choose_target(standings: Sequence[Standing], reach: float, placed: bool) -> Target:
-    """Mehrotra's rule: the further the predictor gets, the more the barrier may fall."""
+    """The barrier follows the complementarity that is left, but stays up while rate is unplaced."""
     cost, complementarity, weight = (sum(terms) for terms in zip(*standings, strict=True))
     if not weight:
         return Target(0.0, 0.0)
-    centring = min(max((1 - reach) ** 2, _LEAST_CENTRING), _MOST_CENTRING)
-    barrier = max(centring * complementarity, 0.0 if placed else _UNPLACED_BARRIER * cost)
-    # Undamped, the second-order term of a short predictor can send the rounds in a cycle.
-    return Target(barrier / weight, reach**0.2)
+    barrier = max(complementarity, (_LEAST_BARRIER if placed else _UNPLACED_BARRIER) * cost)
+    # Until then the predictor may run far past a capacity, where its second order means little.
+    return Target(barrier / weight, 1.0 if placed else reach**0.2)

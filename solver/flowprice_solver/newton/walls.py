@@ -1,15 +1,22 @@
-"""Inequalities as barriers, and the terms that sources and nodes both report."""
+"""How a round treats its limits, and the terms that sources and nodes both report."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.arrays import Floats
 
-TOWARD_ZERO = 0.995
-TOWARD_CAPACITY = 0.9
-LEAST_CURVATURE = 1e-9
+LEAST_CURVATURE = 1e-11
+"""Relative to price over rate. Less would let the rounding of prices move real traffic."""
+
+STRICTNESS = 100.0
+"""Residuals count this many times over: near the end, two more digits cost about one round."""
+
+_TOWARD_CAPACITY = 0.7
+_MARGIN = 1e-13
+_LEAST_CENTRING, _MOST_CENTRING = 1e-4, 1.0
+_SLOWEST_DECAY, _DECAY_PER_CENTRING = 0.5, 10.0
 
 
 class Standing(NamedTuple):
@@ -17,6 +24,7 @@ class Standing(NamedTuple):
 
     cost: float
     complementarity: float
+    """Slack times multiplier, as much of it as the predictor leaves."""
     weight: float
 
 
@@ -33,7 +41,7 @@ class Correction(NamedTuple):
     centring: Floats
     second_order: Floats
     reach: float
-    """The longest predictor step, at most 1, that crosses none of this member's walls."""
+    """The longest predictor step, at most 1, that fills none of this member's queues."""
 
     def load_change(self, target: Target) -> Floats:
         return target.barrier * self.centring + target.damping * self.second_order
@@ -46,37 +54,33 @@ class Step(NamedTuple):
     duals: float
 
 
-class Wall:
-    """Slacks that must stay positive. ``closeness`` is 1 / slack, and 0 where there is no wall."""
+def left_over(predicted: Floats, present: Floats) -> Floats:
+    """Mehrotra's rule: aim for the complementarity that the predictor leaves, within limits."""
+    return np.minimum(np.maximum(predicted, _LEAST_CENTRING * present), _MOST_CENTRING * present)
 
-    def __init__(self, closeness: Floats, duals: Floats, weights: Floats) -> None:
-        self.closeness = closeness
-        self.duals = duals
-        self.centring = weights * closeness
-        self.stiffness = duals * closeness
-        self.second_order = np.zeros(0)
 
-    def predict(self, approach: Floats) -> float:
-        """Note that the predictor shrinks the slacks by ``approach``; return its reach."""
-        used = approach * self.closeness
-        self.second_order = used * (used - 1) * self.duals
-        # The predictor changes each dual by the share ``used - 1``.
-        dual_use = 1 - float(used.min(initial=1.0))
-        return 1 / max(1.0, float(used.max(initial=0.0)), dual_use)
+def centring(aimed: Floats, present: Floats) -> Floats:
+    """The share of its complementarity that a member is asked to keep (sigma)."""
+    return np.maximum(aimed / np.maximum(present, np.maximum(aimed, 1e-300)), _LEAST_CENTRING)
 
-    def force(self, target: Target) -> Floats:
-        """The price that this wall adds to moving toward it."""
-        return target.barrier * self.centring + target.damping * self.second_order
 
-    def direct(self, approach: Floats, target: Target, share: float) -> Step:
-        """Note the corrected ``approach``; return the step that uses ``share`` of some slack."""
-        self._dual_change = self.force(target) + self.stiffness * approach - self.duals
-        slack_use = float((approach * self.closeness).max(initial=0.0))
-        dual_use = -float(ratio(self._dual_change, self.duals).min(initial=0.0))
-        return Step(share / max(share, slack_use), TOWARD_ZERO / max(TOWARD_ZERO, dual_use))
+def least_share_kept(sigma: Floats) -> Floats:
+    """Multipliers that fall much faster than the barrier free their routes to swing."""
+    return np.minimum(_DECAY_PER_CENTRING * sigma, _SLOWEST_DECAY)
 
-    def next_duals(self, step: Step) -> Floats:
-        return self.duals + step.duals * self._dual_change
+
+def closeness(loads: Floats, capacity: Floats) -> Floats:
+    """1 / room, short of a margin that keeps rounding from ever filling a queue."""
+    return 1 / np.maximum(capacity * (1 - _MARGIN) - loads, 1e-200)
+
+
+def capacity_step(room_used: float) -> float:
+    """The longest step along a direction that takes this share of some queue's room."""
+    return _TOWARD_CAPACITY / max(_TOWARD_CAPACITY, room_used)
+
+
+def blend(old: Floats, new: Floats, step: float) -> Floats:
+    return new if step == 1 else (1 - step) * old + step * new
 
 
 def shortest(steps: Iterable[Step]) -> Step:
