@@ -11,6 +11,7 @@ from flowprice.documents.header import Columns
 from flowprice.documents.mistakes import shown
 from flowprice.documents.table import Table
 from flowprice.documents.validation import checked
+from flowprice.result import Result
 
 _LARGEST = 1e150
 """No figure of a scenario within the limits comes near it, and axes overflow not far beyond."""
@@ -49,6 +50,20 @@ class Comparison(BaseModel):
     proxy: str | None = None
     policies: dict[str, Policy] = Field(min_length=1, max_length=20)
     notes: list[str] = []
+
+
+class Live(BaseModel):
+    """``gaps`` are those of the last plan's rounds."""
+
+    gaps: list[float | None] = []
+    admitted: float | None = None
+
+
+def live_state(result: Result) -> Live:
+    try:
+        return checked({k: v for k, v in (result.live or {}).items() if v is not None}, Live)
+    except Mistake as mistake:
+        raise mistake.inside("live") from None
 
 
 class SweepRun(BaseModel):

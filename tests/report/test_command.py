@@ -70,10 +70,10 @@ def test_a_refusal_writes_nothing(arguments, complaint, folder, capsys):
     assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"r.json": before}
 
 
-def test_without_matplotlib_only_the_report_is_missing(folder):
+def test_without_matplotlib_the_report_says_what_to_install(folder):
     script = (
         "import sys; sys.modules['matplotlib'] = None; from flowprice.cli import main\n"
-        "assert main(['solve', 'paper', '--json']) == 0; sys.exit(main(['report', 'r.json']))"
+        "sys.exit(main(['report', 'r.json']))"
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 2

@@ -44,7 +44,8 @@ def test_the_residual_table_has_central_beside_distributed():
         list(result["residuals"].values()), 0.01, 0
     )
     assert rows[2][1] == "n/a"
-    assert float(rows[3][1]) < float(rows[3][2]) / 100
+    central = flowprice.solve("paper").residuals["kkt_complementarity"]
+    assert float(rows[4][1]) == pytest.approx(central, 0.01, 0)
 
 
 def test_a_trace_gives_what_its_result_gives(traced, tmp_path):
@@ -105,6 +106,13 @@ def test_results_that_are_not_optimal_say_why():
     failed = samples.document("run", "paper", "--transport", "sim", "--kill", "source/P3@2", "-q")
     assert "source/P3" in section(failed).verdict.detail
     assert {"flows", "faults"} <= set(names(failed))
+
+
+def test_a_live_cluster_shows_its_last_plan_and_what_it_admits():
+    live = {"gaps": [None, 0.1, 1e-9], "admitted": 0.8}
+    status = samples.paper() | {"history": None, "live": live}
+    assert names(status) == ["flows", "gap", "wardrop-central", "wardrop-distributed"]
+    assert ("Traffic admitted", "80.0%") in section(status).facts
 
 
 def test_a_bare_claim_of_optimality_gets_no_tick():

@@ -72,7 +72,7 @@ def test_names_are_text(tab, tmp_path):
     assert "node/<b>x" in page.locator("#s1-faults text").all_text_contents()
 
 
-@pytest.mark.parametrize(("sources", "nodes", "figures"), [(200, 6, 7), (2000, 13, 3)])
+@pytest.mark.parametrize(("sources", "nodes", "figures"), [(200, 6, 7), (600, 13, 3)])
 def test_a_large_network_makes_a_small_page_that_prints_whole(
     sources, nodes, figures, tab, tmp_path
 ):

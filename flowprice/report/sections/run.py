@@ -6,7 +6,8 @@ from flowprice.report.content import Fact, Section, Verdict
 from flowprice.report.evidence import Evidence, is_central, node_names
 from flowprice.report.sections.run_charts import charts
 from flowprice.report.sections.run_tables import tables
-from flowprice.report.wording import busy, counted, duration, number
+from flowprice.report.shapes import live_state
+from flowprice.report.wording import busy, counted, duration, number, percent
 from flowprice.result import Result
 
 _HEADLINES = {"not_converged": "Not optimal", "infeasible": "Infeasible", "failed": "Failed"}
@@ -75,6 +76,8 @@ def _facts(result: Result) -> Iterator[Fact]:
         yield Fact("Duality gap", f"{result.gap:.2g}")
     if result.utilization:
         yield Fact("Busiest node", busy(max(result.utilization.values())))
+    if (admitted := live_state(result).admitted) is not None:
+        yield Fact("Traffic admitted", percent(admitted))
     if result.rounds:
         yield Fact("Rounds", f"{result.rounds:,}")
     if result.seconds:

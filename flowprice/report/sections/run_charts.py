@@ -9,6 +9,7 @@ from flowprice.report.charts import flows, rounds, timeline, wardrop
 from flowprice.report.charts.series import Series
 from flowprice.report.content import Chart
 from flowprice.report.evidence import Evidence, is_central, matrix, node_names
+from flowprice.report.shapes import live_state
 from flowprice.result import Result, Snapshot
 from flowprice_solver.arrays import Floats, Mask
 from flowprice_solver.network import Network
@@ -27,6 +28,9 @@ def charts(evidence: Evidence) -> Iterator[Chart]:
     if len(history) > 1:
         yield from _progress(history, evidence)
         yield from _series(history)
+    else:
+        planned = enumerate(live_state(result).gaps)
+        yield from _progress([Snapshot(round=k, time=0, gap=gap) for k, gap in planned], evidence)
     if not any(snapshot.delays for snapshot in history[1:]):
         yield from _delay_histogram(result)
     if result.events:
