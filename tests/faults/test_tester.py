@@ -20,7 +20,9 @@ def test_random_faults_violate_nothing(command, first):
     )
     assert (code, outcome["violations"]) == (0, [])
     assert outcome["finished"] + outcome["failed_clearly"] == outcome["runs"] == 100
-    assert min(outcome["finished"], outcome["failed_clearly"], *outcome["counts"].values()) > 0
+    assert min(outcome["finished"], outcome["failed_clearly"]) > 0
+    for fault in "dropped", "kills", "pauses", "partitions", "states_lost", "states_stale":
+        assert outcome["counts"][fault] > 0
 
 
 def test_a_seed_replays_exactly():
