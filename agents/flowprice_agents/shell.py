@@ -211,7 +211,7 @@ class Shell:
         self.handle(self.machine.connected)
 
     def _announce(self, rival: str | None = None) -> None:
-        claim = Claim(**self._claim.model_dump() | {"rival": rival})
+        claim = Claim.model_validate(self._claim.model_dump() | {"rival": rival})
         self._connection.publish(self._topics.of(Claim.kind, claim.sender), claim.payload)
 
     def _on_message(self, topic: str, payload: bytes) -> None:
