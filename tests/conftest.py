@@ -4,7 +4,7 @@ import os
 
 import pytest
 
-pytest_plugins = ["tests.brokers"]
+pytest_plugins = ["tests.brokers", "tests.browser"]
 
 
 def _fail_if_skipped(report):

@@ -34,7 +34,7 @@ class RoundMessage(Message):
 
 
 class Standing(Record):
-    """The sender's terms of the objective, of slack times multiplier, and of barrier weights."""
+    """The sender's terms of the cost, the complementarity left by the forecast, and the weights."""
 
     cost: Amount
     complementarity: Amount
@@ -42,7 +42,10 @@ class Standing(Record):
 
 
 class Appraisal(Record):
-    """The sender's cost under the candidate split, and its worst relative residual there."""
+    """The sender's cost under the candidate split, and its worst relative residual there.
+
+    In newton the residual is multiplied by 100, for two more digits than the gap alone would give.
+    """
 
     cost: Amount
     residual: Amount
@@ -117,7 +120,7 @@ class Correction(RoundMessage):
 
     centring: Numbers
     second_order: Numbers
-    reach: Share
+    reach: Share = Field(description="The share of the forecast that fills no queue of the sender.")
     standing: Standing
 
 
@@ -155,6 +158,7 @@ class Direction(Proposal):
     change: Numbers
     candidate: Amounts | None = Field(None, description="newton: loads that could be final.")
     weights: Amounts | None = Field(None, description="newton, round 0: barrier weights.")
+    warm: bool | None = Field(None, description="newton, round 0: it starts near an optimum.")
 
 
 class Bound(Proposal):

@@ -153,3 +153,15 @@ def test_a_source_with_no_node_left_costs_the_others_nothing(live):
     assert result.flows["z"]["c"] == pytest.approx(20)
     live.set("node/c", drained=True)
     assert live.settled().live["shed"] == {"x": 10, "y": 40, "z": 20}
+
+
+def test_the_last_optimum_saves_rounds_after_a_small_change():
+    rounds = {}
+    for warm in (False, True):
+        live = Live(warm=warm)
+        live.settled()
+        live.set("source/x", rate=52.0)
+        result = live.settled()
+        assert_is_optimum(result, town({"x": 52}))
+        rounds[warm] = result.rounds
+    assert rounds[True] < rounds[False]

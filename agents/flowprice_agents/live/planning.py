@@ -117,9 +117,9 @@ def _proportions(network: Network, flows: Floats) -> Floats:
 
 
 def _warm_start(network: Network, previous: Plan) -> Shares | None:
-    """The last plan's flows, on the routes that remain."""
+    """The last plan's flows, on the routes that remain. With a new node they save no rounds."""
     old = previous.admission.planned
-    if not old.hosts:
+    if not old.hosts or set(network.node_names) - old.nodes.keys():
         return None
     sources, nodes = list(network.source_names), list(network.node_names)
     rows = sparse_rows(list(old.network.source_names), list(old.nodes), previous.flows.tolist())

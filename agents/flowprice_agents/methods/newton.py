@@ -1,5 +1,6 @@
 """``newton``: price, sensitivity, forecast, correction, target, direction, bound, commit."""
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -21,13 +22,14 @@ from flowprice_solver.queues import Queues
 
 def open_source(turn: Turn, demand: Demand, start: Floats | None) -> Play:
     prices = yield from turn.gather(Price, turn.nodes)
-    opening = SourceOpening(demand, np.array([price.give for price in prices]))
+    opening = SourceOpening(demand, np.array([price.give for price in prices]), start)
     turn.send(
         Direction(
             **turn.header,
             load=[0.0] * len(prices),
             change=opening.flows.sum(axis=0).tolist(),
             weights=opening.weights.sum(axis=0).tolist(),
+            warm=start is not None or None,
             standing=_reported(opening.standing()),
         )
     )
@@ -40,7 +42,7 @@ def open_node(turn: Turn, node: Queues) -> Play:
     directions = yield from turn.gather(Direction, turn.sources)
     loads = wire.own_total(turn, (direction.change for direction in directions))
     weights = wire.own_total(turn, (direction.weights for direction in directions))
-    opening = NodeOpening(node, loads, weights)
+    opening = NodeOpening(node, loads, weights, _is_warm(directions))
     turn.send(Bound(**turn.header, step=opening.step_bound, standing=_reported(opening.standing())))
     commit = yield from turn.await_commit()
     return opening.advance(commit.step, commit.barrier)._asdict()
@@ -49,7 +51,8 @@ def open_node(turn: Turn, node: Queues) -> Play:
 def open_coordinator(turn: Turn) -> Play:
     yield from turn.gather(Price, turn.nodes)
     proposals = yield from wire.gather_proposals(turn)
-    barrier = opening_barrier([_standing(each.standing) for each in proposals if each.standing])
+    standings = [_standing(each.standing) for each in proposals if each.standing]
+    barrier = opening_barrier(standings, _is_warm(proposals))
     step = min(proposal.step for proposal in proposals)
     yield from turn.send_commit(Commit(**turn.header, step=step, barrier=barrier))
     return {}
@@ -147,6 +150,10 @@ def play_coordinator(turn: Turn, state: State) -> Play:
     proposals = yield from wire.gather_proposals(turn)
     yield from turn.send_commit(_commit(turn, proposals))
     return {}
+
+
+def _is_warm(proposals: Sequence[rounds.Proposal]) -> bool:
+    return any(isinstance(each, Direction) and each.warm for each in proposals)
 
 
 def _commit(turn: Turn, proposals: list[rounds.Proposal]) -> Commit:

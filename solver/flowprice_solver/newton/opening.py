@@ -14,12 +14,17 @@ from flowprice_solver.queues import Queues
 _ROUTE_FILL, _NODE_FILL = 0.5, 0.8
 _BARRIER = 2.0
 _NODE_WEIGHT = 0.3
+# A warm start keeps a little of the cold one, since a flow of 0 could never grow.
+_COLD_SHARE, _WARM_FILL, _WARM_BARRIER = 0.02, 0.99, 0.004
 
 
 class SourceOpening:
-    """Flows in proportion to the nodes' capacities, with no route over half full."""
+    """Flows in proportion to the nodes' capacities, with no route over half full.
 
-    def __init__(self, demand: Demand, node_capacity: Floats) -> None:
+    With a ``start``, such as the optimum before a change, they lie close to its proportions.
+    """
+
+    def __init__(self, demand: Demand, node_capacity: Floats, start: Floats | None = None) -> None:
         self._demand = demand
         usable = usable_routes(demand)
         room = usable * node_capacity
@@ -31,6 +36,8 @@ class SourceOpening:
         shape *= ratio(np.array(1.0), shape.sum(axis=1))[:, None]
         delays = row_dots(shape, demand.routes.marginal(self.flows) + 1 / node_capacity)
         self.weights: Floats = shape * (demand.rates * delays)[:, None]
+        if start is not None:
+            self.flows = _near(demand, start * usable, self.flows)
 
     def standing(self) -> Standing:
         cost = self._demand.routes.cost(self.flows).sum()
@@ -45,9 +52,10 @@ class SourceOpening:
 class NodeOpening:
     """Scales the sources' opening ``loads`` down until no node is close to full."""
 
-    def __init__(self, nodes: Queues, loads: Floats, weights: Floats) -> None:
+    def __init__(self, nodes: Queues, loads: Floats, weights: Floats, warm: bool = False) -> None:
         self._nodes, self._loads, self._weights = nodes, loads, _NODE_WEIGHT * weights
-        self.step_bound = _NODE_FILL / max(_NODE_FILL, float((loads / nodes.capacity).max()))
+        fill = float((loads / nodes.capacity).max())
+        self.step_bound = 1.0 if fill <= (_WARM_FILL if warm else _NODE_FILL) else _NODE_FILL / fill
 
     def standing(self) -> Standing:
         loads = np.minimum(self._loads, _ROUTE_FILL * self._nodes.capacity)
@@ -59,6 +67,15 @@ class NodeOpening:
         return NodePoint(loads, self._weights, duals, self._nodes.marginal(loads))
 
 
-def opening_barrier(standings: Sequence[Standing]) -> float:
+def opening_barrier(standings: Sequence[Standing], warm: bool = False) -> float:
     weight = sum(standing.weight for standing in standings)
-    return _BARRIER * sum(standing.cost for standing in standings) / weight if weight else 0.0
+    cost = sum(standing.cost for standing in standings)
+    return (_WARM_BARRIER if warm else _BARRIER) * cost / weight if weight else 0.0
+
+
+def _near(demand: Demand, start: Floats, cold: Floats) -> Floats:
+    capacity, before = demand.routes.capacity, start.sum(axis=1)
+    scaled = start * ratio(demand.rates, before)[:, None]
+    backed_off = np.maximum(_NODE_FILL * capacity, np.where(start < capacity, start, 0.0))
+    fitting = np.where(scaled < _WARM_FILL * capacity, scaled, np.minimum(scaled, backed_off))
+    return np.where((before > 0)[:, None], fitting + _COLD_SHARE * (cold - fitting), cold)

@@ -1,3 +1,0 @@
-from tests.browser import chromium, tab
-
-__all__ = ["chromium", "tab"]
