@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 import signal
 
 import psutil
@@ -86,7 +87,8 @@ def test_a_frozen_member_is_exit_4_with_the_last_split(command, tmp_path):
     flags = ("--pause", "source/x@1", "--deadline", "4", "--trace", "trace", "--json")
     code, result, err = command("run", "small.json", *flags)
     assert (code, result["status"]) == (4, "failed")
-    assert "source/x stayed silent for 4 s in round 1, phase " in result["message"]
+    # It may have played its part of round 1 before the signal came.
+    assert re.search(r"source/x stayed silent for 4 s in round [12], phase \w", result["message"])
     assert result["message"] in err
     assert result["flows"] == read_trace(tmp_path / "trace")[-1]["flows"]
 
