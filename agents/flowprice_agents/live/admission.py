@@ -14,7 +14,7 @@ from flowprice_solver.bottleneck import tightest_cut
 from flowprice_solver.network import Network
 
 # The planner needs some headroom, so this much of the largest share is admitted.
-_NEARLY_ALL = 0.999
+_NEARLY_ALL, _CAUTIOUSLY = 0.999, 0.99
 _LEAST_ROOM = 1e-6
 
 S = TypeVar("S", bound=Station)
@@ -69,7 +69,7 @@ def serving_nodes(seats: Mapping[str, Seat]) -> dict[str, NodeProfile]:
     }
 
 
-def admit(seats: Mapping[str, Seat], ceiling: float) -> Admission:
+def admit(seats: Mapping[str, Seat], ceiling: float, *, cautious: bool = False) -> Admission:
     held = held_loads(seats)
     nodes = {
         name: node
@@ -92,7 +92,7 @@ def admit(seats: Mapping[str, Seat], ceiling: float) -> Admission:
     fits = tightest_cut(capped.network).max_scale if hosts else 1.0
     if fits >= 1:
         return Admission(offered, capped, offered, 1.0, tuple(stranded))
-    share = _NEARLY_ALL * fits
+    share = (_CAUTIOUSLY if cautious else _NEARLY_ALL) * fits
     return Admission(offered, capped, _scaled(whole, held, share, ceiling), share, tuple(stranded))
 
 

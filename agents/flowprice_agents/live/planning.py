@@ -56,7 +56,6 @@ class Planning:
         self._last: tuple[Commit, Floats] | None = None
         problem = admission.planned
         start = _warm_start(problem.network, previous) if previous else None
-        self.is_warm = start is not None
         roster = Roster(
             nodes=[f"{NODE}/{name}" for name in problem.nodes],
             sources={agent: len(hosted) for agent, hosted in problem.hosts.items()},

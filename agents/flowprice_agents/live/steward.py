@@ -73,7 +73,7 @@ class Steward(Machine):
         self.epochs = self.rounds = self.steps = 0
         self.phase: Phase = "gathering"
         self._requests = ledger.requests
-        self._is_planning = False
+        self._is_planning = self._cautious = False
         self._planned_for, self._retry_plan = -1, False
         self._addresses = self._node_addresses()
         self._stepped_on: tuple[object, ...] = ()
@@ -159,8 +159,8 @@ class Steward(Machine):
         if self._is_planning or self._planned_for == self.registry.changes:
             return []
         self._planned_for = self.registry.changes
-        blueprint, was_stuck = self.blueprint, self.problem is not None
-        admission = admit(self.seats, blueprint.ceiling)
+        blueprint = self.blueprint
+        admission = admit(self.seats, blueprint.ceiling, cautious=self._cautious)
         agents = [a for a, seat in self.seats.items() if seat.is_present and seat.profile.sources]
         self.epochs += 1
         if not admission.planned.hosts:
@@ -169,7 +169,7 @@ class Steward(Machine):
         if not self._is_present(COORDINATOR):
             self.problem = "the coordinator is absent, so no new split can be planned"
             return []
-        previous = self.plan if blueprint.warm and not was_stuck else None
+        previous = self.plan if blueprint.warm and not self._cautious else None
         self.planning = Planning(
             self._life, self.epochs, admission, agents, blueprint.settings, previous
         )
@@ -192,11 +192,13 @@ class Steward(Machine):
             self._adopt(plan)
             return
         self.problem = plan
-        self._retry_plan = planning.is_warm or planning.cluster_failure is not None
+        # Numbers that defeat the method get one more try: from cold, and with more headroom.
+        self._retry_plan = planning.cluster_failure is not None or not self._cautious
+        self._cautious |= planning.cluster_failure is None
         self._note("fail", COORDINATOR, plan)
 
     def _adopt(self, plan: Plan) -> None:
-        self.plan, self.problem = plan, None
+        self.plan, self.problem, self._cautious = plan, None, False
         share = plan.admission.share
         shedding = "" if share == 1 else f"; admitting {share:.1%} of the demand"
         self._note("plan", f"epoch {self.epochs}", f"{plan.rounds} rounds{shedding}")
