@@ -36,6 +36,11 @@ def logs(container):
     return done.stdout + done.stderr
 
 
+def remove_volumes(label):
+    if volumes := docker("volume", "ls", "-qf", label).stdout.split():
+        docker("volume", "rm", *volumes)
+
+
 def compose_program():
     if docker("compose", "version", check=False).returncode == 0:
         return [shutil.which("docker"), "compose"]
@@ -94,7 +99,8 @@ class Project:
         return self
 
     def __exit__(self, *exception):
-        self.compose("down", "--volumes", "--remove-orphans")
+        self.compose("down", "--remove-orphans")
+        remove_volumes(f"label=com.docker.compose.project={self.name}")
 
 
 class Client:

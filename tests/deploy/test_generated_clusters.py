@@ -8,7 +8,14 @@ import urllib.request
 import pytest
 
 from tests.brokers import free_port
-from tests.deploy.engine import ON_THE_ENGINE, Project, assert_optimal, docker, eventually
+from tests.deploy.engine import (
+    ON_THE_ENGINE,
+    Project,
+    assert_optimal,
+    docker,
+    eventually,
+    remove_volumes,
+)
 from tests.deploy.samples import ODD_NODES, deploy, flowprice, saved, scenario_of
 
 pytestmark = ON_THE_ENGINE
@@ -118,5 +125,4 @@ def test_a_stack_runs_on_a_swarm(tmp_path, tag, swarm, monkeypatch):
     finally:
         docker("stack", "rm", stack)
         eventually(lambda: not docker("ps", "-aqf", own).stdout)
-        if volumes := docker("volume", "ls", "-qf", own).stdout.split():
-            docker("volume", "rm", *volumes)
+        remove_volumes(own)
