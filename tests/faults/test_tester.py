@@ -43,12 +43,20 @@ def forgets_the_last_round(patch):
     patch(barrier, "Checkpoint", lambda start, last, _, state: original(start, last, (), state))
 
 
-def commits_depend_on_the_clock(patch):
+def sends_a_timed_commit_before_storing_it(patch):
+    def advance(self, barrier, now):
+        before = barrier.checkpoint
+        outgoing = advance_and_store(self, barrier, now)
+        self.memory = before
+        return outgoing
+
     def send_commit(self, commit):
         return original(self, Commit(**commit.model_dump() | {"reason": repr(self.now)}))
 
     original = turn.Turn.send_commit
     patch(turn.Turn, "send_commit", send_commit)
+    advance_and_store = coordinator.Coordinator._advance
+    patch(coordinator.Coordinator, "_advance", advance)
 
 
 def a_message_differs_after_a_restart(patch):
@@ -90,7 +98,7 @@ def trusts_a_stale_state(patch):
 BUGS = [
     (sums_in_order_of_arrival, "same flows", 0),
     (forgets_the_last_round, "finishes", 0),
-    (commits_depend_on_the_clock, "one commit", 45),
+    (sends_a_timed_commit_before_storing_it, "one commit", 0),
     (a_message_differs_after_a_restart, "one message", 74),
     (ignores_the_nodes_bounds, "capacity", 0),
     (leaks_flow, "conservation", 0),
