@@ -1,5 +1,6 @@
 """Plays a role round after round, whatever order its messages come in and however often."""
 
+import math
 from collections import Counter
 
 from flowprice_agents.checkpoint import Checkpoint
@@ -10,6 +11,8 @@ from flowprice_protocol.names import COORDINATOR
 from flowprice_protocol.rounds import RoundMessage
 
 _MAX_TROUBLE = 1000
+# Below this, a needless copy costs less than the round trip that would show it to be needless.
+_BULKY_BYTES = 2**13
 
 
 class Barrier:
@@ -87,13 +90,33 @@ class Barrier:
         found: list[Message] = [each for each in own if (each.round, each.kind) == wanted]
         if not found or (probe is not None and self._answered.get(wanted) == probe):
             return []
+        if probe is not None and self._may_be_under_way(found[0], request):
+            return []
         self._answered[wanted] = probe
+        self._chased_by.pop(request.awaiting, None)
         self._counts["resent"] += 1
         return found
+
+    def answering(self, probe: float) -> None:
+        """The answer to this probe follows, through the broker, all that was sent so far."""
+        for kind in self._turn.sent:
+            self._chased_by[kind] = min(self._chased_by.get(kind, math.inf), probe)
+
+    def _may_be_under_way(self, message: Message, request: Waiting) -> bool:
+        """Copies of a bulky message that is only slow would slow it further, and draw more.
+
+        It is lost if it is still missed after the coordinator has had an answer that followed it.
+        """
+        is_chased = message.round == self.round and message.sender != COORDINATOR
+        if not is_chased or len(message.payload) < _BULKY_BYTES:
+            return False
+        chased_by = self._chased_by.get(message.kind, math.inf)
+        return request.answered is None or request.answered < chased_by
 
     def _begin(self, checkpoint: Checkpoint, now: float) -> None:
         self.checkpoint = checkpoint
         self._turn = Turn(self.start, self._role.name, checkpoint.previous, self._next_inbox, now)
         self._next_inbox = {}
         self._answered: dict[tuple[int, str], float | None] = {}
+        self._chased_by: dict[str, float] = {}
         self._play = self._role.play(self._turn, checkpoint.state)

@@ -226,6 +226,7 @@ class Coordinator(Machine):
             sender=COORDINATOR,
             awaiting=self._phase,
             missing=self._missing,
+            answered=self._prober.answered,
             clock=now,
         )
         if self._first_probe is None or self._first_probe.round != probe.round:

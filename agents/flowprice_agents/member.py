@@ -77,7 +77,9 @@ class Member(Machine):
         if isinstance(message, RoundMessage):
             return self._advance(barrier, now) if barrier.admit(message) else []
         if isinstance(message, Probe):
-            return [*barrier.resend(message, message.clock), self._status(barrier, message.clock)]
+            again = barrier.resend(message, message.clock)
+            barrier.answering(message.clock)
+            return [*again, self._status(barrier, message)]
         if isinstance(message, Status):
             return barrier.resend(message, message.echo)
         if isinstance(message, Stop):
@@ -147,13 +149,14 @@ class Member(Machine):
     def _hello(self, run: str, echo: float | None) -> Hello:
         return Hello(run=run, round=0, sender=self.name, ticket=self._ticket, echo=echo)
 
-    def _status(self, barrier: Barrier, echo: float | None) -> Status:
+    def _status(self, barrier: Barrier, probe: Probe | None) -> Status:
         return Status(
             run=barrier.start.run,
             round=barrier.round,
             sender=self.name,
             awaiting=barrier.wait.kind,
             missing=barrier.missing,
-            echo=echo,
+            answered=probe.answered if probe else None,
+            echo=probe.clock if probe else None,
             trouble=barrier.trouble,
         )

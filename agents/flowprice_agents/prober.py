@@ -1,5 +1,6 @@
 """When the coordinator probes, and how long each member has left it without an answer."""
 
+import math
 from collections.abc import Sequence
 from statistics import median
 
@@ -23,6 +24,7 @@ class Prober:
         self._round_trips: dict[str, float] = {}
         self._round_trip: float | None = _FIRST_GUESS
         self._silence = dict.fromkeys(members, 0.0)
+        self._echoes = dict.fromkeys(members, -math.inf)
         self._heard: set[str] = set()
         self._tries = 0
         self._armed = self._awake_since = self.due = 0.0
@@ -35,10 +37,18 @@ class Prober:
             self._round_trip = median(self._round_trips.values())
         return self._round_trip
 
+    @property
+    def answered(self) -> float | None:
+        """The clock of the last probe that every member has answered, or passed."""
+        oldest = min(self._echoes.values())
+        return oldest if math.isfinite(oldest) else None
+
     def hear(self, member: str) -> None:
         self._heard.add(member)
 
     def measure(self, member: str, echo: float | None, now: float) -> None:
+        if echo is not None and echo <= now:
+            self._echoes[member] = max(self._echoes[member], echo)
         # The verifier usually sits next to the broker, and says little about the others' links.
         if echo is not None and self._awake_since <= echo <= now and member != VERIFIER:
             self._round_trips[member] = now - echo

@@ -46,6 +46,9 @@ class Waiting(Message):
 
     awaiting: Token = Field(description="A kind of message; empty if there is nothing to wait for.")
     missing: Names
+    answered: float | None = Field(
+        None, description="The clock of the last probe that every member had answered by this one."
+    )
 
 
 class Probe(Waiting):

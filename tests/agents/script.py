@@ -15,9 +15,9 @@ HOP = 0.001
 class Script:
     """The small scenario on the simulator, where every delivery takes one hop."""
 
-    def __init__(self, method="algorithm1", rounds=4, **settings):
+    def __init__(self, method="algorithm1", rounds=4, scenario=SMALL, workers=None, **settings):
         scenario = with_settings(
-            flowprice.load(SMALL), method=method, max_rounds=rounds, **settings
+            flowprice.load(scenario), method=method, max_rounds=rounds, **settings
         )
         self.sent = []
         self.recorder = Recorder(scenario)
@@ -25,7 +25,7 @@ class Script:
         self.hop = HOP
         self.simulator = Simulator(self, on_send=self.sent.append)
         self.simulator.add(MemberBlueprint(WitnessRole(self.recorder), 10.0))
-        for blueprint in cast_for(scenario, None).blueprints(scenario.settings, 10.0):
+        for blueprint in cast_for(scenario, workers).blueprints(scenario.settings, 10.0):
             self.simulator.add(blueprint)
         self.machine, self.inject = self.simulator.machine, self.simulator.inject
 

@@ -5,6 +5,8 @@ from itertools import pairwise
 
 import pytest
 
+from flowprice import Scenario
+from flowprice_lab.families import generate
 from flowprice_protocol.control import Goodbye, Probe, Stop
 from flowprice_protocol.rounds import Price
 from tests.agents.script import HOP, Script
@@ -168,3 +170,44 @@ def test_a_pace_longer_than_the_deadline_is_not_silence():
     script = Script(deadline=1, pace=3)
     assert script.settle() == clean()
     assert script.simulator.now() > 15
+
+
+class Bulky(Script):
+    """Two workers with large splits. What worker/0 sends takes ``lag`` longer to arrive."""
+
+    def __init__(self):
+        self.lag = 0.0
+        super().__init__("newton", scenario=Scenario(generate(600, 3)), workers=2)
+
+    def delays(self, sender, receiver):
+        lag = self.lag if sender == "worker/0" else 0.0
+        return [delay + lag for delay in super().delays(sender, receiver)]
+
+    def splits(self, number):
+        return [each.sender for each in self.find("split", number)].count("worker/0")
+
+
+@pytest.mark.parametrize("cause", ["slow link", "worker/0", "verifier", "broker"])
+def test_a_bulky_message_that_is_only_late_is_not_sent_again(cause):
+    script = Bulky()
+    script.until("commit", 1)
+    if cause == "slow link":
+        script.lag = 1.0
+    else:
+        script.inject("pause", cause)
+        script.simulator.call_later(3, lambda: script.inject("resume", cause))
+    assert script.settle() == Bulky().settle()
+    assert script.find("probe", 2)
+    assert [script.splits(number) for number in range(1, 6)] == [1] * 5
+
+
+@pytest.mark.parametrize("seconds", [3 * HOP, 2.0])
+@pytest.mark.parametrize("restarted", [None, "worker/0", "coordinator"])
+def test_a_bulky_message_that_is_lost_is_sent_again(seconds, restarted):
+    script = Bulky()
+    script.until("commit", 1)
+    script.lose("worker/0", "verifier", seconds)
+    if restarted:
+        script.simulator.call_later(0.05, lambda: script.restart(restarted))
+    assert (script.settle(), script.runs) == (Bulky().settle(), 1)
+    assert script.splits(2) > 1
