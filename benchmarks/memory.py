@@ -1,0 +1,90 @@
+"""The resident memory of the largest agent, early and late in a long run of Algorithm 1."""
+
+import re
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, cast
+
+import psutil
+
+import flowprice
+from benchmarks.figures import BenchmarkError, Figure
+from benchmarks.programs import mosquitto, python
+from flowprice.result import Event, Snapshot
+from flowprice.settings import with_settings
+from flowprice_lab.families import generate
+
+_BASELINE = "import aiomqtt, numpy; from pydantic import BaseModel; print(flush=True); input()"
+_AGENTS = ("source/P0", "source/P1", "node/SN1", "node/SN2", "coordinator")
+_FLAT = 1.01
+
+Sizes = dict[int, float]
+"""MiB by process id."""
+
+
+def measure(quick: bool) -> Iterator[Figure]:
+    rounds = 20 if quick else 10_000
+    # With so short a step, the run neither converges nor gives up.
+    scenario = with_settings(
+        flowprice.Scenario(generate(2, 2)), method="algorithm1", eta=1e-5, max_rounds=rounds
+    )
+    with python("-c", _BASELINE) as interpreter:
+        cast("IO[str]", interpreter.stdout).readline()
+        (baseline,) = _sizes([interpreter.pid]).values()
+    with mosquitto() as broker:
+        for what, sample in (("under run", _under_run), ("by hand", _by_hand)):
+            early, late = sample(scenario, broker.url)
+            if len(early) != len(_AGENTS) or early.keys() != late.keys():
+                raise BenchmarkError(f"the agents {what} did not last {rounds:,} rounds")
+            against = "an interpreter with aiomqtt, pydantic and numpy"
+            yield Figure(what, "MiB", max(late.values()), against, baseline, 1.25)
+            grown = max(late, key=lambda pid: late[pid] / early[pid])
+            last, first = f"{what}, round {rounds:,}", f"round {rounds // 10:,}"
+            yield Figure(last, "MiB", late[grown], first, early[grown], _FLAT)
+
+
+def _under_run(scenario: flowprice.Scenario, url: str) -> tuple[Sizes, Sizes]:
+    """Forked agents share most of these pages with each other."""
+    rounds = scenario.settings.max_rounds
+    samples: dict[int, Sizes] = {rounds // 10: {}, rounds: {}}
+
+    def sample(news: Snapshot | Event) -> None:
+        if news.round in samples:
+            children = psutil.Process().children(recursive=True)
+            samples[news.round] = _sizes(each.pid for each in children if _is_agent(each))
+
+    flowprice.run(scenario, broker=url, progress=sample)
+    return samples[rounds // 10], samples[rounds]
+
+
+def _by_hand(scenario: flowprice.Scenario, url: str) -> tuple[Sizes, Sizes]:
+    """Each ``flowprice agent`` reads the whole scenario, and keeps a state file."""
+    early: Sizes = {}
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        flowprice.save(scenario, path := folder / "scenario.yaml")
+        command = ("-m", "flowprice", "agent", "--scenario", str(path), "--broker", url)
+        pids = [
+            stack.enter_context(python(*command, agent, "--stay", "--state", f"{folder}/{at}")).pid
+            for at, agent in enumerate(_AGENTS)
+        ]
+        for line in cast("IO[str]", stack.enter_context(python(*command, "verifier")).stdout):
+            progress = re.match(r"round +(\d+)", line)
+            if progress and not early and int(progress[1]) >= scenario.settings.max_rounds // 10:
+                early = _sizes(pids)
+            if "cluster failed" in line:
+                raise BenchmarkError(line.strip())
+        return early, _sizes(pids)
+
+
+def _is_agent(process: psutil.Process) -> bool:
+    try:
+        return " ".join(process.cmdline()).startswith("flowprice agent")
+    except psutil.Error:
+        return False
+
+
+def _sizes(pids: Iterable[int]) -> Sizes:
+    return {pid: psutil.Process(pid).memory_info().rss / 2**20 for pid in pids}

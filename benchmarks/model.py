@@ -1,0 +1,62 @@
+"""What one round puts on the wire, from the size of the cluster alone."""
+
+from typing import NamedTuple
+
+NUMBER_BYTES = 20
+"""A float with all its digits, and its comma. An exact 0 takes only 4."""
+ENVELOPE_BYTES = 130
+"""A message's version, run, round and sender, and the names of its fields."""
+
+
+class Traffic(NamedTuple):
+    """Bytes are those of the payloads."""
+
+    messages: int
+    deliveries: int
+    published_bytes: int
+    delivered_bytes: int
+
+
+class Kind(NamedTuple):
+    senders: int
+    receivers: int
+    numbers: float
+
+
+def kinds(method: str, sources: int, nodes: int, hosts: int) -> dict[str, Kind]:
+    """``hosts`` is the number of workers or, without them, of sources."""
+    players = hosts + nodes
+    shared = {"split": Kind(hosts, 1, sources * nodes / hosts), "seen": Kind(1, 1, 0)}
+    if method == "algorithm1":
+        return shared | {
+            "price": Kind(nodes, hosts + 1, 1),
+            "direction": Kind(hosts, nodes + 1, 2 * nodes + 5),
+            "bound": Kind(nodes, 1, 5),
+            "commit": Kind(1, players + 1, nodes + 1),
+        }
+    return shared | {
+        "price": Kind(nodes, hosts + 1, 2),
+        "sensitivity": Kind(hosts, 1, nodes * (nodes + 1) / 2),
+        "forecast": Kind(1, players, nodes),
+        "correction": Kind(players, 1, 2 * nodes + 3),
+        "target": Kind(1, players, nodes + 1),
+        "direction": Kind(hosts, nodes + 1, 3 * nodes + 3),
+        "bound": Kind(nodes, 1, 3),
+        "commit": Kind(1, players + 1, 1),
+    }
+
+
+def per_round(method: str, sources: int, nodes: int, hosts: int) -> Traffic:
+    return total(list(kinds(method, sources, nodes, hosts).values()))
+
+
+def total(terms: list[Kind]) -> Traffic:
+    def size(kind: Kind) -> float:
+        return ENVELOPE_BYTES + NUMBER_BYTES * kind.numbers
+
+    return Traffic(
+        messages=sum(kind.senders for kind in terms),
+        deliveries=sum(kind.senders * kind.receivers for kind in terms),
+        published_bytes=round(sum(kind.senders * size(kind) for kind in terms)),
+        delivered_bytes=round(sum(kind.senders * kind.receivers * size(kind) for kind in terms)),
+    )

@@ -1,0 +1,42 @@
+"""The other processes that benchmarks need, each ended when its block is left."""
+
+import contextlib
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import pytest
+
+from benchmarks.figures import BenchmarkError
+from tests.brokers import Mosquitto
+
+_ROOT = Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def mosquitto() -> Iterator[Mosquitto]:
+    """With its default limits; only Nagle's algorithm is off."""
+    try:
+        broker = Mosquitto()
+    except pytest.skip.Exception as missing:
+        raise BenchmarkError(str(missing)) from None
+    with broker:
+        yield broker
+
+
+@contextlib.contextmanager
+def python(*arguments: str) -> Iterator[subprocess.Popen[str]]:
+    """An interpreter whose standard error is merged into its output."""
+    with subprocess.Popen(
+        [sys.executable, *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        cwd=_ROOT,
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

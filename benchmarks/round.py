@@ -1,0 +1,38 @@
+"""One round on Mosquitto: the median time between commits, with runs and floors taking turns."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from statistics import median
+
+import flowprice
+from benchmarks import floor
+from benchmarks.figures import BenchmarkError, Figure
+from benchmarks.programs import mosquitto
+from flowprice.settings import with_settings
+from flowprice_lab.families import generate
+
+
+def measure(quick: bool) -> Iterator[Figure]:
+    paper = flowprice.load("paper")
+    large = flowprice.Scenario(generate(50, 10))
+    for scenario, rounds, turns in [(paper, 4, 1)] if quick else [(paper, 60, 5), (large, 12, 2)]:
+        for method in ("algorithm1", "newton"):
+            yield from _compare(with_settings(scenario, method=method), rounds, turns)
+
+
+def _compare(scenario: flowprice.Scenario, rounds: int, turns: int) -> Iterator[Figure]:
+    agents = floor.parts(scenario)
+    ours: list[float] = []
+    floors: dict[str, list[float]] = {"aiomqtt": [], "flowprice": []}
+    with mosquitto() as broker:
+        for _ in range(turns):
+            result = flowprice.run(scenario, broker=broker.url, max_rounds=rounds)
+            if result.status == "failed" or not result.history:
+                raise BenchmarkError(str(result.message))
+            ours += [late.time - early.time for early, late in pairwise(result.history)]
+            for client, seconds in floors.items():
+                seconds += floor.replay(agents, broker.port, result.rounds + 1, client, forked=True)
+    sources, nodes = scenario.network.demand.reachable.shape
+    what, taken = f"{scenario.settings.method} {sources} x {nodes}", 1e3 * median(ours)
+    yield Figure(what, "ms", taken, "bare aiomqtt", 1e3 * median(floors["aiomqtt"]), 1.3)
+    yield Figure(what, "ms", taken, "our connection, bare", 1e3 * median(floors["flowprice"]))

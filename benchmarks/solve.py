@@ -1,0 +1,39 @@
+"""The central solver against general ones. Our time includes the verifier and the result."""
+
+from collections.abc import Iterator
+
+import flowprice
+from benchmarks import convex
+from benchmarks.figures import BenchmarkError, Figure, optimal, timed
+from flowprice_lab.families import generate
+
+GAP = 1e-9
+_SAME_PROBLEM = 1e-4
+
+
+def measure(quick: bool) -> Iterator[Figure]:
+    repeats = 1 if quick else 7
+    convex.solve(generate(2, 2), GAP)  # No one is charged for imports.
+    flowprice.solve("paper", method="slsqp")
+    for family in ("plain", "geo"):
+        yield from _against_clarabel(family, *((40, 5) if quick else (2000, 50)), repeats)
+    sources, nodes = (5, 3) if quick else (25, 10)
+    scenario = flowprice.Scenario(generate(sources, nodes))
+    ours, _ = timed(lambda: optimal(flowprice.solve(scenario)), repeats)
+    theirs, _ = timed(lambda: optimal(flowprice.solve(scenario, method="slsqp")))
+    yield Figure(f"plain {sources} x {nodes}", "s", ours, "SLSQP", theirs, speedup=True)
+
+
+def _against_clarabel(family: str, sources: int, nodes: int, repeats: int) -> Iterator[Figure]:
+    scenario = flowprice.Scenario(generate(sources, nodes, 0.8, family))
+    ours, result = timed(lambda: optimal(flowprice.solve(scenario, gap=GAP)), repeats)
+    theirs, answer = timed(lambda: convex.solve(scenario.network, GAP), min(repeats, 2))
+    difference = answer.objective / (result.objective or 0.0) - 1
+    if not abs(difference) < _SAME_PROBLEM:
+        raise BenchmarkError(f"Clarabel's objective differs by {difference:.1e} ({answer.status})")
+    note = (
+        f"{result.rounds} rounds, gap {result.gap:.0e}; Clarabel alone took "
+        f"{answer.solver_seconds:.3g} s, ended {answer.status} and is {difference:+.0e} off"
+    )
+    what = f"{family} {sources:,} x {nodes}"
+    yield Figure(what, "s", ours, "CVXPY with Clarabel", theirs, 30, speedup=True, note=note)

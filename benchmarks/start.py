@@ -1,0 +1,35 @@
+"""``flowprice run paper`` from start to exit, against interpreters that only pass its messages."""
+
+import json
+from collections.abc import Iterator
+from statistics import median
+
+import flowprice
+from benchmarks import floor
+from benchmarks.figures import BenchmarkError, Figure, timed
+from benchmarks.programs import mosquitto, python
+
+_COMMAND = ("-m", "flowprice", "run", "paper")
+
+
+def measure(quick: bool) -> Iterator[Figure]:
+    """The run also starts a broker. The floor is handed a running Mosquitto."""
+    agents = floor.parts(flowprice.load("paper"))
+    rounds = json.loads(_output("--transport", "sim", "--quiet", "--json"))["rounds"] + 1
+    ours, floors = [], []
+    with mosquitto() as broker:
+        for _ in range(1 if quick else 5):
+            ours.append(timed(_output)[0])
+            floors.append(
+                timed(lambda: floor.replay(agents, broker.port, rounds, "aiomqtt", forked=False))[0]
+            )
+    against = f"{len(agents)} interpreters with aiomqtt and {rounds} bare rounds"
+    yield Figure("flowprice run paper", "s", median(ours), against, median(floors), 1.5)
+
+
+def _output(*options: str) -> str:
+    with python(*_COMMAND, *options) as process:
+        output, _ = process.communicate()
+    if process.returncode:
+        raise BenchmarkError(f"the run ended with exit code {process.returncode}: {output[-200:]}")
+    return output
