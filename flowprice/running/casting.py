@@ -44,7 +44,7 @@ def starting_split(scenario: Scenario) -> Floats | None:
     """Algorithm 1's start, from the max-headroom LP; newton needs none."""
     if scenario.settings.method != "algorithm1":
         return None
-    from flowprice_solver.headroom import max_headroom_split  # Loads SciPy, which takes a while.
+    from flowprice_solver.headroom import max_headroom_split  # Only this method needs HiGHS.
 
     start = max_headroom_split(scenario.network)
     if start is None:

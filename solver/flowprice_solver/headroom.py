@@ -1,13 +1,12 @@
 """Algorithm 1's start: the split that leaves the most room on its tightest route or node."""
 
+import highspy
 import numpy as np
-from scipy.optimize import linprog
-from scipy.sparse import coo_array
 
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.arrays import Floats, Ints, ratio
 from flowprice_solver.network import Network
 
-_TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_TOLERANCE = 1e-10
 
 
 def max_headroom_split(network: Network) -> Floats | None:
@@ -28,16 +27,39 @@ def max_headroom_split(network: Network) -> Floats | None:
     unknown = np.concatenate([routes, limited, np.full(limits.size, count)])
     usage = np.concatenate([rates, rates[limited], np.full(limits.size, capacity.min())])
     senders, sender = np.unique(rows, return_inverse=True)
-    answer = linprog(  # type: ignore[call-overload]  # The stubs know no sparse constraints.
-        np.append(np.zeros(count), -1.0),
-        A_ub=coo_array((usage / capacity[limit], (limit, unknown))),
-        b_ub=np.ones(limits.size),
-        A_eq=coo_array((np.ones(count), (sender, routes)), shape=(senders.size, count + 1)),
-        b_eq=np.ones(senders.size),
-        options=_TOLERANCES,
+    # Then a row for each source: its shares add up to 1.
+    shares = _maximize_last(
+        np.concatenate([limit, limits.size + sender]),
+        np.concatenate([unknown, routes]),
+        np.concatenate([usage / capacity[limit], np.ones(count)]),
+        least=np.concatenate([np.full(limits.size, -np.inf), np.ones(senders.size)]),
     )
-    if answer.x is None:
+    if shares is None:
         return None
-    flows[rows, columns] = np.maximum(answer.x[:-1], 0.0)
+    flows[rows, columns] = np.maximum(shares[:-1], 0.0)
     flows *= ratio(demand.rates, flows.sum(axis=1))[:, None]
     return flows if network.within_capacity(flows) else None
+
+
+def _maximize_last(rows: Ints, columns: Ints, entries: Floats, least: Floats) -> Floats | None:
+    """The x >= 0 with the largest last element, where ``least <= matrix @ x <= 1``.
+
+    SciPy has the same solver, but loading it would double the start and the size of an agent.
+    """
+    order, size = np.lexsort((rows, columns)), int(columns.max()) + 1
+    program = highspy.HighsLp()
+    program.num_col_, program.num_row_ = size, least.size
+    program.col_cost_ = np.append(np.zeros(size - 1), -1.0)
+    program.col_lower_, program.col_upper_ = np.zeros(size), np.full(size, np.inf)
+    program.row_lower_, program.row_upper_ = least, np.ones(least.size)
+    matrix = program.a_matrix_
+    matrix.start_ = np.searchsorted(columns[order], np.arange(size + 1))
+    matrix.index_, matrix.value_ = rows[order], entries[order]
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
+    solver.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
+    solver.passModel(program)
+    solver.run()
+    is_solved = solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return np.array(solver.getSolution().col_value) if is_solved else None
