@@ -43,20 +43,16 @@ def forgets_the_last_round(patch):
     patch(barrier, "Checkpoint", lambda start, last, _, state: original(start, last, (), state))
 
 
-def sends_a_timed_commit_before_storing_it(patch):
-    def advance(self, barrier, now):
-        before = barrier.checkpoint
-        outgoing = advance_and_store(self, barrier, now)
-        self.memory = before
-        return outgoing
+def resends_a_more_cautious_commit(patch):
+    def halved(commit):
+        return Commit(**commit.model_dump() | {"step": commit.step / 2})
 
-    def send_commit(self, commit):
-        return original(self, Commit(**commit.model_dump() | {"reason": repr(self.now)}))
+    def resend(self, request, probe):
+        found = original(self, request, probe)
+        return [halved(each) if isinstance(each, Commit) else each for each in found]
 
-    original = turn.Turn.send_commit
-    patch(turn.Turn, "send_commit", send_commit)
-    advance_and_store = coordinator.Coordinator._advance
-    patch(coordinator.Coordinator, "_advance", advance)
+    original = barrier.Barrier.resend
+    patch(barrier.Barrier, "resend", resend)
 
 
 def a_message_differs_after_a_restart(patch):
@@ -98,7 +94,7 @@ def trusts_a_stale_state(patch):
 BUGS = [
     (sums_in_order_of_arrival, "same flows", 0),
     (forgets_the_last_round, "finishes", 0),
-    (sends_a_timed_commit_before_storing_it, "one commit", 0),
+    (resends_a_more_cautious_commit, "one commit", 0),
     (a_message_differs_after_a_restart, "one message", 74),
     (ignores_the_nodes_bounds, "capacity", 0),
     (leaks_flow, "conservation", 0),
