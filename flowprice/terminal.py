@@ -17,7 +17,7 @@ _HEADLINES = {
     "optimal": ("Optimal", "bold green"),
     "not_converged": ("Not optimal", "bold red"),
     "infeasible": ("Infeasible", "bold red"),
-    "failed": ("Failed", "bold red"),
+    "failed": ("The cluster failed", "bold red"),
 }
 
 
@@ -130,12 +130,14 @@ def _summary(result: Result) -> Iterator[RenderableType]:
         mean = f", mean delay {_duration(result.objective / rate)}" if rate > 0 else ""
         gap = "" if result.gap is None else f", duality gap {result.gap:.2g}"
         yield f"Objective {result.objective:.10g}{mean}{gap}"
-    for check in result.verification.failures:
+    # A split that a failure cut short is not meant to be optimal.
+    for check in () if result.status == "failed" else result.verification.failures:
         yield Text.assemble((f"Failed check {check.name}: ", "red"), printable(check.detail))
     headline, style = _HEADLINES[result.status]
     if result.status == "optimal":
         headline += f" and verified: all {len(result.verification.checks)} checks passed"
-    yield Text.assemble((f"{headline}.", style), printable(f" {result.message or ''}".rstrip()))
+    headline += ":" if result.status == "failed" and result.message else "."
+    yield Text.assemble((headline, style), printable(f" {result.message or ''}".rstrip()))
 
 
 def _effort(result: Result) -> str:

@@ -85,7 +85,7 @@ def _in_effect(seats: dict[str, Seat]) -> dict[str, Any]:
     if not nodes:
         return {"flows": {name: {} for name in sources}}
     network = network_from(sources, nodes)
-    shares = {name: row for seat in hosts for name, row in seat.shares.items()}
+    shares = {name: row for seat in hosts for name, row in seat.in_effect.items()}
     flows = matrix(shares, list(sources), list(nodes)) * network.demand.rates[:, None]
     held = held_loads(seats)
     loads = flows.sum(axis=0) + [held[node] for node in nodes]

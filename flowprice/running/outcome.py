@@ -34,7 +34,7 @@ def result_of(
         fields["faults"] = _faults(ending, recorder)
     if ending.failure:
         stop = "" if ending.failure.endswith((".", "?")) else "."
-        fields |= {"status": "failed", "message": f"The cluster failed: {ending.failure}{stop}"}
+        fields |= {"status": "failed", "message": f"{ending.failure}{stop}"}
     if last is None:
         return Result(method=method, **fields)
     commit = last.commit

@@ -165,3 +165,13 @@ def test_the_last_optimum_saves_rounds_after_a_small_change():
         assert_is_optimum(result, town({"x": 52}))
         rounds[warm] = result.rounds
     assert rounds[True] < rounds[False]
+
+
+def test_a_move_is_not_in_effect_until_its_source_says_so():
+    live = Live(steering=["source/x"])
+    live.wait(1)
+    result = live.status()
+    assert (result.live["phase"], sum(result.flows["x"].values())) == ("rolling_out", 0)
+    assert sum(result.live["planned"]["x"].values()) == pytest.approx(50)
+    live.tell("source/x", lambda source, now: source.applied(source.holding.pending.number, now))
+    assert_is_optimum(live.settled(), TOWN)

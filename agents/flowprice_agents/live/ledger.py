@@ -15,7 +15,7 @@ Presence = Literal["present", "evicted", "left"]
 class Seat(Record):
     """``profile`` is what the member ``reported``, with the operator's changes on top.
 
-    A source has ``shares`` in effect if ``confirmed``, and otherwise has been ordered to.
+    A source has been ordered to ``shares``, and last ``confirmed`` that it has those ``in_effect``.
     ``reach`` is the most that it may be sending, whichever of its orders have arrived.
     """
 
@@ -30,6 +30,7 @@ class Seat(Record):
     number: int = 0
     confirmed: bool = True
     shares: Shares = Field(default_factory=dict)
+    in_effect: Shares = Field(default_factory=dict)
     reach: Shares = Field(default_factory=dict)
 
     @property

@@ -119,7 +119,7 @@ class Registry:
             self._note("trouble" if pulse.trouble else "recover", agent, pulse.trouble or "")
             seat = self.seats[agent] = seat.but(trouble=pulse.trouble)
         if not seat.confirmed and pulse.moved == seat.number:
-            self.seats[agent] = seat.but(confirmed=True, reach=seat.shares)
+            self.seats[agent] = seat.but(confirmed=True, in_effect=seat.shares, reach=seat.shares)
 
     def _admit(self, account: Account, old: Seat | None) -> None:
         agent = account.sender
@@ -175,7 +175,7 @@ class Registry:
 
     def _leave(self, agent: str, seat: Seat) -> None:
         if not seat.steers:
-            self.seats[agent] = seat.but(shares={}, reach={}, confirmed=True)
+            self.seats[agent] = seat.but(shares={}, in_effect={}, reach={}, confirmed=True)
         if seat.presence != "left":
             self._depart(agent, "left", "its proxy still sends" if seat.steers else "")
 
@@ -201,5 +201,6 @@ def _with_split(seat: Seat, account: Account) -> Seat:
         number=number + 1,
         confirmed=False,
         shares=account.pending or account.shares or {},
+        in_effect=seat.in_effect if account.shares is None else account.shares,
         reach=highest(account.shares, account.pending, unknown),
     )
