@@ -42,23 +42,30 @@ def finish(result: Result, arguments: argparse.Namespace, problem: str | None = 
     if result.flows:
         problems.append(_save(arguments.csv, lambda: split_csv(result.flows)))
     elif arguments.csv is not None:
-        _warn(f"{arguments.csv}: not written, as there is no split")
+        warn(f"{arguments.csv}: not written, as there is no split")
     if arguments.json:
         print(result.to_json())
         if result.status != "optimal" and result.message:
-            _warn(result.message)
+            warn(result.message)
     else:
         from flowprice.terminal import show  # Loads rich.
 
         show(result)
     for message in filter(None, problems):
-        _warn(message)
+        warn(message)
     return result.exit_code or (ExitCode.BAD_INPUT if any(problems) else ExitCode.OPTIMAL)
 
 
 def printable(text: str) -> str:
     """The text with control characters spelled out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def save_document(path: str | None, document: str) -> ExitCode:
+    """Save it if a path is given. A failure must not cost the printed result too."""
+    if problem := _save(path, lambda: document + "\n"):
+        warn(problem)
+    return ExitCode.BAD_INPUT if problem else ExitCode.OPTIMAL
 
 
 def _save(path: str | None, content: Callable[[], str]) -> str | None:
@@ -85,5 +92,5 @@ def _obstacle(path: Path) -> str | None:
     return None if os.access(folder, os.W_OK | os.X_OK) else "permission denied"
 
 
-def _warn(message: str) -> None:
+def warn(message: str) -> None:
     print(f"flowprice: {printable(message)}", file=sys.stderr)

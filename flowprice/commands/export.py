@@ -5,10 +5,9 @@ import contextlib
 import difflib
 import json
 import os
-import sys
 from typing import Any
 
-from flowprice.display import check_outputs, printable
+from flowprice.display import check_outputs, warn
 from flowprice.documents import Document, read_document
 from flowprice.errors import ExitCode, InputError
 from flowprice.output import write_atomically
@@ -53,7 +52,7 @@ def execute(arguments: argparse.Namespace) -> int:
     _check_options(arguments)
     scenario, result = _judged_split(arguments)
     if scenario is None or result.status != "optimal":
-        _say(f"nothing exported. {result.message}")
+        warn(f"nothing exported. {result.message}")
         if arguments.json:
             print(result.to_json())
         return result.exit_code
@@ -66,7 +65,7 @@ def execute(arguments: argparse.Namespace) -> int:
     elif arguments.output is None:
         print(exported.config, end="")
     for remark in (exported.error_statement, *exported.warnings):
-        _say(remark)
+        warn(remark)
     return ExitCode.OPTIMAL
 
 
@@ -159,7 +158,3 @@ def _reverified(
         if str(error).startswith("result: "):
             raise InputError(f"{path}{str(error).removeprefix('result')}") from None
         raise
-
-
-def _say(message: str) -> None:
-    print(f"flowprice: {printable(message)}", file=sys.stderr)

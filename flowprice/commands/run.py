@@ -1,9 +1,8 @@
 """``flowprice run``: start the agents, converge, verify and exit."""
 
 import argparse
-import sys
 
-from flowprice.display import add_output_arguments, check_outputs, finish
+from flowprice.display import add_output_arguments, check_outputs, finish, warn
 from flowprice.faults import add_fault_arguments, plan_from
 from flowprice.options import broker_address, interrupt_on_termination
 from flowprice.running.api import run_scenario
@@ -52,7 +51,7 @@ def execute(arguments: argparse.Namespace) -> int:
     def launch_for(troupe: Cast) -> Launch:
         plan = plan_from(arguments, troupe, own_broker=broker is None)
         if notice := workers_notice(troupe, arguments.workers):
-            print(f"flowprice: {notice}", file=sys.stderr)
+            warn(notice)
         return Launch(arguments.transport, broker, plan, arguments.cluster, arguments.max_restarts)
 
     interrupt_on_termination()

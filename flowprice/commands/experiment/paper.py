@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from flowprice.commands.experiment.windowed import (
     interrupt_on_termination,
     show_progress,
 )
-from flowprice.display import check_outputs, printable
+from flowprice.display import check_outputs, printable, warn
 from flowprice.errors import ExitCode, InputError
 from flowprice.reproduction.regenerate import (
     FIGURES,
@@ -56,7 +55,7 @@ def execute(arguments: argparse.Namespace) -> int:
     else:
         print("\n".join(_lines(reproduction, bundle, folder)))
     if problem := unwritten or bundle.hint:
-        print(f"flowprice: {printable(problem)}", file=sys.stderr)
+        warn(problem)
     if reproduction.differing or not reproduction.verified:
         return ExitCode.NOT_OPTIMAL
     return ExitCode.BAD_INPUT if unwritten else ExitCode.OPTIMAL

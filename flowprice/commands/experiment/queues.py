@@ -5,10 +5,9 @@ import json
 import sys
 from decimal import Decimal, InvalidOperation
 
-from flowprice.display import check_outputs, finish, printable
-from flowprice.errors import ExitCode, InputError
+from flowprice.display import check_outputs, finish, printable, save_document
+from flowprice.errors import InputError
 from flowprice.infeasible import infeasible_result
-from flowprice.output import write_atomically
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
 from flowprice_lab.queueing.experiment import LEAST_JOBS, MOST_JOBS, POLICIES, compare, obstacle
 from flowprice_lab.queueing.text import summary
@@ -55,20 +54,9 @@ def execute(arguments: argparse.Namespace) -> int:
         announce=_announce,
     )
     document = json.dumps(comparison.to_document(), indent=2, allow_nan=False)
-    code = _save(arguments.output, document)
+    code = save_document(arguments.output, document)
     print(document if arguments.json else summary(comparison, printable, arguments.by_source))
     return code
-
-
-def _save(path: str | None, document: str) -> ExitCode:
-    """A file that cannot be written must not cost the printed result too."""
-    try:
-        if path is not None:
-            write_atomically(path, document + "\n")
-    except InputError as error:
-        print(f"flowprice: {printable(str(error))}", file=sys.stderr)
-        return ExitCode.BAD_INPUT
-    return ExitCode.OPTIMAL
 
 
 def _announce(policy: str, jobs: int) -> None:

@@ -12,7 +12,7 @@ from typing import Annotated, Any, get_args
 from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
 
 from flowprice.batch import add_batch_arguments, answers, progress_bar
-from flowprice.display import check_outputs, printable
+from flowprice.display import check_outputs, warn
 from flowprice.errors import ExitCode, InputError
 from flowprice.options import broker_address, interrupt_on_termination
 from flowprice.output import write_atomically
@@ -120,7 +120,7 @@ def _hand_over(name: str, rows: list[Row], arguments: argparse.Namespace) -> Exi
             if path is not None:
                 write_atomically(path, text)
         except InputError as error:
-            print(f"flowprice: {printable(str(error))}", file=sys.stderr)
+            warn(str(error))
             code = ExitCode.BAD_INPUT
     print(as_json if arguments.json else as_csv, end="")
     return code

@@ -5,12 +5,11 @@ import json
 import signal
 import sys
 
-from flowprice.display import check_outputs, finish, printable
+from flowprice.display import check_outputs, finish, printable, save_document, warn
 from flowprice.documents import validate
-from flowprice.errors import ExitCode, InputError
+from flowprice.errors import ExitCode
 from flowprice.infeasible import infeasible_result
 from flowprice.options import broker_address
-from flowprice.output import write_atomically
 from flowprice.reproduction.published import EXAMPLE
 from flowprice.reproduction.windowed import DEFAULT_SEEDS, Carrier, ExperimentError, run_windowed
 from flowprice.running.launch import TRANSPORTS
@@ -81,7 +80,7 @@ def execute(arguments: argparse.Namespace) -> int:
         show_progress("")
     document = json.dumps(outcome.model_dump(), indent=2)
     # Saved first and reported last: a file that cannot be written must not cost the result too.
-    code = _save(arguments.output, document)
+    code = save_document(arguments.output, document)
     print(document if arguments.json else summary(outcome, printable))
     return code
 
@@ -92,7 +91,7 @@ def interrupt_on_termination() -> None:
 
 
 def give_up(error: ExperimentError, arguments: argparse.Namespace) -> ExitCode:
-    print(f"flowprice: {printable(str(error))}", file=sys.stderr)
+    warn(str(error))
     if arguments.json:
         print(json.dumps({"status": "failed", "message": str(error)}))
     return error.exit_code
@@ -112,16 +111,6 @@ def _constants(arguments: argparse.Namespace) -> Constants:
 
 def _stage(window: int, windows: int) -> str:
     return f"window {window} of {windows}" if window < windows else "deterministic references"
-
-
-def _save(path: str | None, document: str) -> ExitCode:
-    try:
-        if path is not None:
-            write_atomically(path, document + "\n")
-    except InputError as error:
-        print(f"flowprice: {printable(str(error))}", file=sys.stderr)
-        return ExitCode.BAD_INPUT
-    return ExitCode.OPTIMAL
 
 
 def show_progress(line: str) -> None:
