@@ -33,3 +33,11 @@ def ratio(top: Floats, bottom: Floats) -> Floats:
 def total(terms: Iterable[Floats]) -> Floats:
     """The sum from first to last: a fixed order gives the same bits on every transport."""
     return reduce(operator.add, terms)
+
+
+def added(numbers: Iterable[float]) -> float:
+    """The sum from first to last. The built-in one rounds differently from Python 3.12 on."""
+    result = 0.0
+    for number in numbers:
+        result += number
+    return result

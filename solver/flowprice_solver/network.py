@@ -1,12 +1,13 @@
 """The allocation problem as arrays: one row for each source, one column for each node."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from flowprice_solver.arrays import Floats, Mask, ratio
-from flowprice_solver.queues import Queues
+from flowprice_solver.queues import Queues, SingleServer
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,12 @@ class Demand:
 
     def __getitem__(self, rows: Any) -> "Demand":
         return Demand(self.rates[rows], self.routes[rows], self.reachable[rows])
+
+    @cached_property
+    def lone_routes(self) -> list[SingleServer] | None:
+        """The routes in plain floats, if this is one source and they are all single servers."""
+        is_lone = self.rates.size == 1 and self.rates[0] > 0
+        return self.routes[self.reachable].single_servers() if is_lone else None
 
     @property
     def route_capacity(self) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,17 @@ from flowprice_solver.arrays import Floats, Ints, Mask
 from flowprice_solver.models import MG1, MM1, DelayModel
 
 _INVERSE_STEPS = 200
-_NEAR_CAPACITY = 1 - 2.0**-48
+NEAR_CAPACITY = 1 - 2.0**-48
+
+
+class SingleServer(NamedTuple):
+    """One queue's closed form, D = base + weight / (1 - load * service)."""
+
+    capacity: float
+    service: float
+    weight: float
+    base: float
+    idle_marginal: float
 
 
 class Queues:
@@ -59,7 +69,11 @@ class Queues:
         return load * self.delay(load)
 
     def marginal(self, load: Floats) -> Floats:
-        return self.derivatives(load)[0]
+        if self._others:
+            return self.derivatives(load)[0]
+        stretch = 1 / (1 - load * self._service)
+        marginal: Floats = self._base + self._weight * stretch * stretch
+        return marginal
 
     def derivatives(self, load: Floats) -> tuple[Floats, Floats]:
         """The marginal cost g' and the curvature g''."""
@@ -77,6 +91,13 @@ class Queues:
         """The marginal cost of the first job."""
         return self.marginal(np.zeros_like(self.capacity))
 
+    def single_servers(self) -> list[SingleServer] | None:
+        """Every element in plain floats; None if one has another model, or latency only."""
+        if self._others or not self._service.all():
+            return None
+        terms = (self.capacity, self._service, self._weight, self._base, self.idle_marginal)
+        return list(map(SingleServer, *(term.ravel().tolist() for term in terms)))
+
     def load_at(self, excess: Floats) -> Floats:
         """The load at which the marginal cost exceeds its idle value by ``excess``.
 
@@ -86,7 +107,7 @@ class Queues:
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             rise = excess / self._weight
             stretch = np.sqrt(1 + rise)
-            fill = np.fmin(rise / (stretch * (stretch + 1)), _NEAR_CAPACITY)
+            fill = np.fmin(rise / (stretch * (stretch + 1)), NEAR_CAPACITY)
             load: Floats = np.where(excess > 0, self.capacity * fill, 0.0)
         for model, where in self._others:
             if (used := where & (excess > 0)).any():
@@ -101,7 +122,7 @@ def _cost_derivatives(model: DelayModel, load: Floats, capacity: Floats) -> tupl
 
 def _invert_marginal(model: DelayModel, excess: Floats, capacity: Floats, load: Floats) -> Floats:
     """Newton's method on the logarithm of the excess, kept inside a shrinking bracket."""
-    low, high = np.zeros_like(capacity), capacity * _NEAR_CAPACITY
+    low, high = np.zeros_like(capacity), capacity * NEAR_CAPACITY
     idle = model.delay(low, capacity)[0]
     settled = np.zeros(load.shape, dtype=bool)
     for _ in range(_INVERSE_STEPS):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from flowprice_lab.families import generate
 from flowprice_solver import reference
 from flowprice_solver.certificate import node_bound, source_bound
 from flowprice_solver.response import best_response
@@ -63,3 +64,16 @@ def test_no_prices_lift_the_bound_above_the_optimum_and_the_right_ones_reach_it(
     assert bound(prices) == pytest.approx(optimum, rel=1e-11)
     for noise in np.random.default_rng(0).uniform(0.5, 2, (5, 3)):
         assert bound(prices * noise) < optimum
+
+
+@pytest.mark.parametrize("family", ["plain", "wide", "sparse", "fat", "thin"])
+@pytest.mark.parametrize("price", [0.0, 0.05, 50.0, 1e18])
+def test_a_source_on_its_own_answers_with_the_same_bits_as_among_others(family, price):
+    demand = generate(6, 4, 0.95, family).demand
+    prices = price * np.random.default_rng(0).random(4)
+    together = best_response(demand, prices)
+    for row in range(6):
+        assert demand[[row]].lone_routes
+        alone = best_response(demand[[row]], prices)
+        assert alone.flows[0].tolist() == together.flows[row].tolist()
+        assert alone.levels[0] == together.levels[row]

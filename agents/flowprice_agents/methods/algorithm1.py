@@ -10,7 +10,7 @@ from flowprice_agents.turn import Play, State, Turn
 from flowprice_protocol.names import short_name
 from flowprice_protocol.rounds import Bound, Commit, Direction, Motion, Price, Proposal
 from flowprice_solver.algorithm1 import SourceResponse, capacity_margin, damped_prices, step_bound
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, added
 from flowprice_solver.certificate import appraise_nodes, candidate_gap, node_bound, stationary
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
@@ -126,8 +126,8 @@ def _motion(values: Floats, change: Floats) -> Motion:
 
 def _relative_change(proposals: Sequence[Proposal]) -> float:
     motions = [proposal.motion for proposal in proposals if proposal.motion]
-    size = wire.added(motion.size for motion in motions)
-    return math.sqrt(wire.added(motion.change for motion in motions) / size) if size else 0.0
+    size = added(motion.size for motion in motions)
+    return math.sqrt(added(motion.change for motion in motions) / size) if size else 0.0
 
 
 def _reason_to_give_up(turn: Turn, rounds_stalled: float, tightest: Proposal) -> str | None:

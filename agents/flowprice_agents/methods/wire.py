@@ -6,16 +6,8 @@ import numpy as np
 
 from flowprice_agents.turn import Turn, Wait
 from flowprice_protocol import rounds
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, added
 from flowprice_solver.certificate import Appraisal
-
-
-def added(numbers: Iterable[float]) -> float:
-    """The sum from first to last. The built-in one rounds differently from Python 3.12 on."""
-    result = 0.0
-    for number in numbers:
-        result += number
-    return result
 
 
 def own_total(turn: Turn, vectors: Iterable[Sequence[float] | None]) -> Floats:
