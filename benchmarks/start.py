@@ -1,5 +1,7 @@
 """``flowprice run paper`` from start to exit, against interpreters that only pass its messages."""
 
+import compileall
+import importlib
 import json
 from collections.abc import Iterator
 from statistics import median
@@ -9,11 +11,16 @@ from benchmarks import floor
 from benchmarks.figures import BenchmarkError, Figure, timed
 from benchmarks.programs import mosquitto, python
 
+_PACKAGES = [
+    "flowprice",
+    *(f"flowprice_{part}" for part in ("agents", "broker", "lab", "protocol", "solver")),
+]
 _COMMAND = ("-m", "flowprice", "run", "paper")
 
 
 def measure(quick: bool) -> Iterator[Figure]:
     """The run also starts a broker. The floor is handed a running Mosquitto."""
+    _compile_our_modules()
     agents = floor.parts(flowprice.load("paper"))
     rounds = json.loads(_output("--transport", "sim", "--quiet", "--json"))["rounds"] + 1
     ours, floors = [], []
@@ -25,6 +32,12 @@ def measure(quick: bool) -> Iterator[Figure]:
             )
     against = f"{len(agents)} interpreters with aiomqtt and {rounds} bare rounds"
     yield Figure("flowprice run paper", "s", median(ours), against, median(floors), 1.5)
+
+
+def _compile_our_modules() -> None:
+    """As installing does, and did for the floor's. A checkout may have no bytecode."""
+    for package in _PACKAGES:
+        compileall.compile_dir(importlib.import_module(package).__path__[0], quiet=2)
 
 
 def _output(*options: str) -> str:

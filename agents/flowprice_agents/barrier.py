@@ -61,6 +61,8 @@ class Barrier:
     def advance(self, now: float) -> list[Message]:
         """Play as far as the messages in hand allow."""
         outgoing: list[Message] = []
+        if len(self._turn.inbox.get(self.wait.kind, ())) < len(self.wait.senders):
+            return outgoing
         while not (self.finished or self.trouble):
             turn = self._turn
             turn.now = now

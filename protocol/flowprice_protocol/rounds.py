@@ -27,10 +27,10 @@ class RoundMessage(Message):
 
     def fits(self, roster: Roster) -> bool:
         """Whether it has the shape that this roster calls for."""
-        size = len(roster.nodes)
-        return all(
-            len(v) == size for name in self.vectors if (v := getattr(self, name)) is not None
-        )
+        for name in self.vectors:
+            if (vector := getattr(self, name)) is not None and len(vector) != len(roster.nodes):
+                return False
+        return True
 
 
 class Standing(Record):

@@ -14,6 +14,7 @@ from flowprice_protocol.names import NODE, SOURCE, WORKER, role_of, short_name
 from flowprice_protocol.routes import KINDS, RECEIVERS
 
 _NAMED_ROLES = (SOURCE, WORKER, NODE)
+_MAX_REMEMBERED = 4096
 
 
 class Rejected(Exception):
@@ -29,6 +30,7 @@ class Topics:
 
     def __init__(self, cluster: str) -> None:
         self._prefix = f"flowprice/v{VERSION}/{quote(cluster, safe='')}/"
+        self._vouched: dict[str, tuple[type[Message], str]] = {}
 
     def of(self, kind: str, sender: str) -> str:
         return f"{self._prefix}{kind}/{_levels(sender)}"
@@ -60,18 +62,30 @@ class Topics:
 
     def decode(self, topic: str, payload: bytes) -> Message:
         """The message, if it is well formed and comes from the agent that owns the topic."""
+        kind, owner = self._vouched.get(topic) or (self._kind_of(topic), None)
+        if len(payload) > kind.size_limit:
+            raise Rejected("oversized")
+        try:
+            message: Message = kind.__pydantic_validator__.validate_json(payload)
+        except ValidationError as error:
+            raise Rejected(_cause(error)) from None
+        if message.sender != owner:
+            self._vouch_for(topic, message)
+        return message
+
+    def _kind_of(self, topic: str) -> type[Message]:
         kind = topic[len(self._prefix) :].partition("/")[0]
         if kind not in KINDS or not topic.startswith(self._prefix):
             raise Rejected("foreign")
-        if len(payload) > KINDS[kind].size_limit:
-            raise Rejected("oversized")
-        try:
-            message = KINDS[kind].model_validate_json(payload)
-        except ValidationError as error:
-            raise Rejected(_cause(error)) from None
-        if (kind, role_of(message.sender)) not in RECEIVERS or topic != self.of_message(message):
+        return KINDS[kind]
+
+    def _vouch_for(self, topic: str, message: Message) -> None:
+        """Check the sender's right to the topic, and remember it for the next rounds."""
+        is_routed = (message.kind, role_of(message.sender)) in RECEIVERS
+        if not is_routed or topic != self.of_message(message):
             raise Rejected("foreign")
-        return message
+        if len(self._vouched) < _MAX_REMEMBERED and not isinstance(message, Addressed):
+            self._vouched[topic] = (type(message), message.sender)
 
 
 @lru_cache(maxsize=2048)
