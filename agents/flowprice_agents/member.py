@@ -99,7 +99,9 @@ class Member(Machine):
 
     def _receive_outside_run(self, message: Message, now: float) -> list[Message]:
         if isinstance(message, Probe):
-            self._invited_to = message.run
+            # Agents that stay still talk of their last run, whose failure is not a newcomer's.
+            if message.awaiting == Hello.kind or self.barrier:
+                self._invited_to = message.run
             self._hear_coordinator(message)
             counted_in = message.awaiting == Hello.kind and self.name not in message.missing
             return [] if counted_in else [self._hello(message.run, message.clock)]

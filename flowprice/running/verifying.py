@@ -21,30 +21,11 @@ from flowprice_agents.witness import WitnessRole, is_over
 from flowprice_lab.faults.director import Cluster, FaultDirector
 from flowprice_lab.faults.plan import FaultPlan
 from flowprice_lab.rehearsal import Ending
-from flowprice_protocol.base import Message
-from flowprice_protocol.control import Hello, Probe, Roster, Stop
+from flowprice_protocol.control import Roster
 from flowprice_protocol.names import NODE, SOURCE, role_of, short_name
 
 # Only the other agents count these, and they report to no one.
 _UNKNOWN_COUNTS = ("dropped", "duplicated", "resent", "probes")
-
-
-class _Newcomer(Member):
-    """Agents that stay still talk of their last run. Its failure is not this verifier's."""
-
-    _is_gathering = False
-
-    def receive(self, message: Message, now: float) -> list[Message]:
-        if isinstance(message, Probe):
-            self._is_gathering = message.awaiting == Hello.kind
-        if isinstance(message, Stop) and self.barrier is None and not self._is_gathering:
-            return []
-        return super().receive(message, now)
-
-
-class _NewcomerBlueprint(MemberBlueprint):
-    def build(self, nonce: str, memory: bytes | None) -> Member:
-        return _Newcomer(self, nonce, None)
 
 
 def witness_run(
@@ -65,7 +46,7 @@ def witness_run(
         trace = stack.enter_context(closing(Trace(trace_path, scenario))) if trace_path else None
         recorder = Recorder(scenario, trace, line)
         director = FaultDirector(*faults, recorder) if faults else None
-        blueprint = _NewcomerBlueprint(WitnessRole(director or recorder), post.patience)
+        blueprint = MemberBlueprint(WitnessRole(director or recorder), post.patience)
         watch = partial(_give_up_on_latecomers, post.patience)
         try:
             witness = cast("Member", attend(blueprint, post, until=is_over, beside=watch))

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from flowprice.deploy.entry import set_aside
-from flowprice.running.verifying import _NewcomerBlueprint
+from flowprice_agents.member import MemberBlueprint
 from flowprice_agents.witness import WitnessRole, is_over
 from flowprice_protocol.control import Probe, Stop
 from tests.brokers import free_port, wait_until
@@ -16,7 +16,7 @@ from tests.deploy.samples import files_in, flowprice
 
 @pytest.mark.parametrize(("awaiting", "is_own"), [("price", False), ("hello", True)])
 def test_only_the_failure_of_a_run_that_it_was_to_join_is_its_own(awaiting, is_own):
-    verifier = _NewcomerBlueprint(WitnessRole(observer=None), 60).build("nonce", None)
+    verifier = MemberBlueprint(WitnessRole(observer=None), 60).build("nonce", None)
     header = {"run": "earlier", "round": 0, "sender": "coordinator"}
     verifier.receive(Probe(**header, awaiting=awaiting, missing=["node/a"], clock=0), 0)
     verifier.receive(Stop(**header, failure="node/a is missing"), 0)
