@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +13,8 @@ Mask = NDArray[np.bool_]
 
 
 def row_dots(left: Floats, right: Floats) -> Floats:
-    """The dot product of each pair of rows."""
-    dots: Floats = np.einsum("ij,ij->i", left, right)
+    """The dot product of each pair of rows. ``right`` may be one row for all."""
+    dots: Floats = np.vecdot(left, right)
     return dots
 
 
@@ -22,6 +22,20 @@ def column_dots(left: Floats, right: Floats) -> Floats:
     """The dot product of each pair of columns."""
     dots: Floats = np.einsum("ij,ij->j", left, right)
     return dots
+
+
+def row_sums(values: Floats) -> Floats:
+    """A product with ones is twice as fast as ``sum`` on short rows."""
+    return values @ _ones(values.shape[1])
+
+
+def column_sums(values: Floats) -> Floats:
+    return _ones(len(values)) @ values
+
+
+@lru_cache(maxsize=16)
+def _ones(size: int) -> Floats:
+    return np.ones(size)
 
 
 def ratio(top: Floats, bottom: Floats) -> Floats:

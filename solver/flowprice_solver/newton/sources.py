@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, Mask, column_dots, ratio, row_dots
+from flowprice_solver.arrays import (
+    Floats,
+    Mask,
+    column_dots,
+    column_sums,
+    ratio,
+    row_dots,
+    row_sums,
+)
 from flowprice_solver.certificate import Appraisal, source_bound
 from flowprice_solver.network import Demand
 from flowprice_solver.newton import walls
@@ -46,19 +54,19 @@ class SourceRound:
         self._demand, self._point, self._prices = demand, point, prices
         flows = point.flows
         self._usable = usable = usable_routes(demand)
-        self._inverse_flows = usable / np.maximum(flows, 1e-200)
+        self._inverse_flows = usable / (flows + 1e-200)
         self._closeness = walls.closeness(flows, demand.routes.capacity)
         self._route_marginal, curvature = demand.routes.derivatives(flows)
         per_rate = ratio(np.array(1.0), demand.rates)
-        mean_price = np.einsum("ij,j->i", flows, prices) * per_rate
+        mean_price = flows @ prices * per_rate
         level = row_dots(flows, self._route_marginal) * per_rate + mean_price
         # A latency-only route has no curvature of its own.
         curvature += (walls.LEAST_CURVATURE * level * per_rate + (demand.rates == 0))[:, None]
         self._curvature, self._repulsion = curvature, point.duals * self._inverse_flows
         self._stiffness = curvature + self._repulsion
         self._give = usable / self._stiffness
-        self._shares = self._give * ratio(np.array(1.0), self._give.sum(axis=1))[:, None]
-        self._unplaced = demand.rates - flows.sum(axis=1)
+        self._shares = self._give * ratio(np.array(1.0), row_sums(self._give))[:, None]
+        self._unplaced = demand.rates - row_sums(flows)
         self._left = self._slackness = row_dots(flows, point.duals)
         # Near capacity the prices dwarf the routes' costs, so their common part goes first.
         self._drift = self._shift(mean_price[:, None] - prices - self._route_marginal)
@@ -79,7 +87,7 @@ class SourceRound:
 
     def sensitivity(self) -> tuple[Floats, Floats]:
         """Load moved between each pair of nodes per unit of price, and moved at no change."""
-        return self._shares.T @ self._give, self._drift.sum(axis=0)
+        return self._shares.T @ self._give, column_sums(self._drift)
 
     def predict(self, price_change: Floats) -> Correction:
         self._predicted_prices = self._prices + price_change
@@ -100,7 +108,7 @@ class SourceRound:
         return Correction(
             centring=self._shifted_loads(self._centring),
             # The nodes take their predicted loads off, which leaves the rounding to be corrected.
-            second_order=self._shifted_loads(pull) + change.sum(axis=0),
+            second_order=self._shifted_loads(pull) + column_sums(change),
             reach=1 / max(1.0, float((change * self._closeness).max())),
         )
 
@@ -109,8 +117,8 @@ class SourceRound:
         demand, flows = self._demand, self._point.flows
         kept = (self._predicted > -0.5 * flows) & self._usable
         flows, give = (flows + self._predicted) * kept, self._give * kept
-        flows += give * ratio(demand.rates - flows.sum(axis=1), give.sum(axis=1))[:, None]
-        placed = np.abs(flows.sum(axis=1) - demand.rates) <= _PLACED * demand.rates
+        flows += give * ratio(demand.rates - row_sums(flows), row_sums(give))[:, None]
+        placed = np.abs(row_sums(flows) - demand.rates) <= _PLACED * demand.rates
         if not placed.all() or flows.min() < 0 or (flows >= demand.routes.capacity).any():
             return None
         marginal = demand.routes.marginal(flows) + self._predicted_prices
@@ -133,7 +141,7 @@ class SourceRound:
         force += target.damping * self._second_order
         change = self._shift(force - price_change)
         change += self._predicted
-        sigma = walls.centring(target.barrier * weights.sum(axis=1), self._slackness)[:, None]
+        sigma = walls.centring(target.barrier * row_sums(weights), self._slackness)[:, None]
         force -= self._repulsion * change
         self._duals = np.maximum(force, walls.least_share_kept(sigma) * duals, out=force)
 
@@ -143,7 +151,7 @@ class SourceRound:
         if overshoot.max() > 1:
             drained = (change * self._inverse_flows).min(axis=1, keepdims=True) / -toward_zero
             step = min(step, 1 / max(1.0, float(drained.max())))
-        return change.sum(axis=0), Step(step, 1.0)
+        return column_sums(change), Step(step, 1.0)
 
     def advance(self, step: Step) -> SourcePoint:
         flows, weights, duals, overshoot = self._point
@@ -164,20 +172,20 @@ class SourceRound:
         """
         gains = np.maximum(change, 0)
         losses = np.maximum(change - gains, least)
-        due = np.maximum(self._unplaced - losses.sum(axis=1), 0)
-        gains *= ratio(due, gains.sum(axis=1))[:, None]
+        due = np.maximum(self._unplaced - row_sums(losses), 0)
+        gains *= ratio(due, row_sums(gains))[:, None]
         gains += losses
         return gains
 
     def _shifted_loads(self, pull: Floats) -> Floats:
         """The sum of ``_shift(pull)`` over the sources."""
-        drawn = np.einsum("i,ij->j", row_dots(self._shares, pull), self._give)
+        drawn = row_dots(self._shares, pull) @ self._give
         loads: Floats = column_dots(self._give, pull) - drawn
         return loads
 
     def _shift(self, pull: Floats) -> Floats:
         """The flow that ``pull`` draws to each route from its source's other routes."""
-        centred = pull - np.einsum("...j,...j->...", self._shares, pull)[:, None]
+        centred = pull - row_dots(self._shares, pull)[:, None]
         # Centring once leaves a rounding error that a large ``give`` turns into lost traffic.
         centred -= row_dots(self._shares, centred)[:, None]
         centred *= self._give
