@@ -1,6 +1,7 @@
 """Where ``serve`` leaves its own broker's address and password, for its user's other commands."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from flowprice.output import write_atomically
 from flowprice_broker.address import BrokerAddress
 
 _DEFAULT_BROKER = "mqtt://localhost"
+_POLL_SECONDS = 0.05
 
 
 @contextmanager
@@ -44,6 +46,17 @@ def find_broker(url: str | None, cluster: str) -> BrokerAddress:
     given = broker_address(url)
     is_served = served and given.port == served.port and given.host in (served.host, "localhost")
     return served if served and is_served and given.password is None else given
+
+
+def awaited_address(
+    cluster: str, until: float, stale: BrokerAddress | None
+) -> BrokerAddress | None:
+    """A ``serve`` that is just starting has left no address yet, or a killed one's is there."""
+    while (address := served_address(cluster)) in (None, stale):
+        if time.monotonic() >= until:
+            return None
+        time.sleep(_POLL_SECONDS)
+    return address
 
 
 def _path(cluster: str) -> Path:

@@ -3,14 +3,16 @@
 import asyncio
 import contextlib
 import secrets
+import time
 from collections.abc import Callable
 from typing import Any
 
 from flowprice.documents import validate
 from flowprice.errors import InputError
-from flowprice.live.address_file import find_broker
+from flowprice.live.address_file import awaited_address, find_broker
 from flowprice.options import DEFAULT_CLUSTER
 from flowprice.result import Result
+from flowprice_agents.live.changes import Refusal, check_sense
 from flowprice_broker import loop
 from flowprice_broker.address import BrokerAddress
 from flowprice_broker.connection import Connection
@@ -42,7 +44,7 @@ def status(
         return not wait or (_result(answer).live or {}).get("phase") in _AT_REST
 
     query = Query(run="", round=0, sender=VIEWER, request=secrets.token_hex(8))
-    return _result(_ask(query, find_broker(broker, cluster), cluster, timeout, is_final))
+    return _result(_ask(query, broker, cluster, timeout, is_final))
 
 
 def change(
@@ -61,10 +63,13 @@ def change(
     if unknown := values.keys() - (Change.model_fields.keys() - header.keys()):
         raise InputError(f"{target}: {min(unknown)!r} is not something that can be changed")
     request = validate(header | {"target": target} | values, Change, target)
-    if not request.model_dump(exclude_defaults=True).keys() - {*header, "target", "route"}:
-        raise InputError(f"{target}: nothing to change; give a rate, capacity or latency, or drain")
-    address = find_broker(broker, cluster)
-    answer = _ask(request, address, cluster, timeout, lambda answer: not answer.early)
+    try:
+        check_sense(request)
+    except Refusal as refusal:
+        raise InputError(str(refusal)) from None
+    answer = _ask(request, broker, cluster, timeout, lambda answer: not answer.early)
+    if answer.early:
+        raise ClusterError(f"agents are still joining after {timeout:g} s, and {answer.refusal}")
     if answer.refusal:
         raise InputError(answer.refusal)
 
@@ -78,22 +83,31 @@ def _result(answer: Answer) -> Result:
 
 def _ask(
     request: Query | Change,
-    address: BrokerAddress,
+    broker: str | None,
     cluster: str,
     timeout: float,
     is_final: Callable[[Answer], bool],
 ) -> Answer:
-    try:
-        answer = loop.run(_Exchange(request, address, cluster, timeout).until(is_final))
-    except BrokerError as error:
-        raise ClusterError(str(error)) from None
-    if answer is None:
-        hint = ", and may this user change it" if isinstance(request, Change) else ""
-        raise ClusterError(
-            f"no answer in {timeout:g} s from cluster {cluster!r} at {address}; "
-            f"is 'flowprice serve' running there{hint}?"
-        )
-    return answer
+    until = time.monotonic() + timeout
+    failure = (
+        f"no 'flowprice serve' of yours has started a broker for cluster {cluster!r}; "
+        "start one, or name the cluster's broker with --broker"
+    )
+    address = find_broker(broker, cluster) if broker else awaited_address(cluster, until, None)
+    while address:
+        exchange = _Exchange(request, address, cluster, max(until - time.monotonic(), 0.0))
+        try:
+            if answer := loop.run(exchange.until(is_final)):
+                return answer
+            hint = ", and may this user change it" if isinstance(request, Change) else ""
+            failure = (
+                f"no answer in {timeout:g} s from cluster {cluster!r} at {address}; "
+                f"is 'flowprice serve' running there{hint}?"
+            )
+        except BrokerError as error:
+            failure = str(error)
+        address = None if broker else awaited_address(cluster, until, stale=address)
+    raise ClusterError(failure)
 
 
 class _Exchange:

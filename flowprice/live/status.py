@@ -74,7 +74,23 @@ def _result(steward: Steward) -> Result:
     result = judged_result(
         scenario, flows, converged=True, method="newton", rounds=plan.rounds, gap=plan.gap
     )
-    return result.model_copy(update=fields | _shedding(steward, plan.admission))
+    fields |= _shedding(steward, plan.admission)
+    sentences = (fields.get("message", result.message), _absences(steward))
+    return result.model_copy(update=fields | {"message": " ".join(filter(None, sentences)) or None})
+
+
+def _absences(steward: Steward) -> str | None:
+    """An optimum of fewer members than its reader thinks must not pass in silence."""
+    members = _members(steward).items()
+    absent = [f"{name} ({each['state']})" for name, each in members if each["state"] != "present"]
+    if not absent:
+        return None
+    more = f" and {len(absent) - 5:,} more" if len(absent) > 5 else ""
+    held = sum(held_loads(steward.seats).values())
+    kept = (
+        f" Room is kept for {held:.6g} jobs/s that absent sources may still send." if held else ""
+    )
+    return f"Planned without {', '.join(absent[:5])}{more}.{kept}"
 
 
 def _in_effect(seats: dict[str, Seat]) -> dict[str, Any]:

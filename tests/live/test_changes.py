@@ -104,6 +104,10 @@ def test_a_source_in_a_worker_can_be_changed():
         ("source/x", {"capacity": 1.0}, "name one of its routes"),
         ("source/x", {"route": "q", "capacity": 1.0}, "has no 'node/q'"),
         ("source/x", {"forget": True}, "is running"),
+        ("source/x", {"forget": True, "rate": 1.0}, "no other change"),
+        ("source/x", {"route": "a", "drained": True}, "not a route"),
+        ("source/z", {"route": "a", "rate": 1.0}, "no rate"),
+        ("source/x", {"rate": 1e-300}, "at least 1e-30"),
     ],
 )
 def test_a_senseless_change_is_refused_and_changes_nothing(live, target, values, words):

@@ -1,6 +1,8 @@
 import pytest
 
-from flowprice_agents.live.resident import ResidentBlueprint
+from flowprice_agents.live import registry
+from flowprice_agents.live.resident import Holding, ResidentBlueprint
+from flowprice_protocol.control import Stop
 from flowprice_protocol.profiles import Profile
 from tests.live.simulated import DEADLINE, TOWN, Live, assert_is_optimum, town
 
@@ -35,6 +37,61 @@ def test_a_node_that_dies_during_an_epoch_does_not_hold_up_the_next(live):
     assert_is_optimum(live.settled(), town({"x": 30}, without="a"))
 
 
+def test_a_death_during_an_epoch_is_never_reported_as_the_clusters_failure(live):
+    live.set("source/x", rate=30.0)
+    live.wait(0.01)
+    live.simulator.inject("kill", "node/a")
+    live.simulator.run(lambda: live.steward.phase in ("settled", "stuck"), 60)
+    assert live.steward.phase == "settled"
+
+
+def test_a_node_that_pulses_but_never_plans_is_named_and_can_be_drained(live, monkeypatch):
+    monkeypatch.setattr(live.simulator.machine("node/a"), "_on_assignment", lambda *_: [])
+    live.set("source/x", rate=30.0)
+    assert live.simulator.run(lambda: live.steward.phase == "stuck", 10 * DEADLINE)
+    assert "node/a did not join" in live.status().message
+    live.set("node/a", drained=True)
+    assert_is_optimum(live.settled(), town({"x": 30}, without="a"))
+
+
+def test_an_epoch_ends_although_the_word_of_its_failure_is_lost(live):
+    live.set("source/x", rate=30.0)
+    live.wait(0.01)
+    live.tell("coordinator", lambda agent, now: agent._run.machine._stop("lost") and [])
+    hear = live.steward.receive
+    live.steward.receive = lambda news, now: [] if isinstance(news, Stop) else hear(news, now)
+    assert_is_optimum(live.settled(), town({"x": 30}))
+
+
+def rejoin_with(live, agent, **holding):
+    live.simulator.inject("kill", agent)
+    live.simulator.inject("restart", agent)
+    live.simulator.machine(agent).holding = Holding(**holding)
+
+
+def test_a_move_number_at_the_end_of_its_range_is_refused(live):
+    rejoin_with(live, "source/y", moved=2**53, shares={"y": {"a": 1.0}})
+    events = live.settled(after=1).live["events"]
+    assert [event["target"] for event in events if event["action"] == "refuse"] == ["source/y"]
+
+
+def test_a_source_has_no_say_in_what_another_is_sending(live):
+    before = live.status().flows["x"]
+    rejoin_with(live, "source/y", moved=9, shares={"x": {"a": 1.0}, "y": {"a": 1.0}})
+    live.simulator.run(lambda: live.steward.phase != "settled", 1)
+    assert live.status().flows["x"] == before
+
+
+def test_members_that_left_make_room_in_a_full_cluster(monkeypatch):
+    monkeypatch.setattr(registry, "MAX_MEMBERS", 6)
+    live = Live(late=["node/c"])
+    live.settled()
+    live.join("node/c")
+    assert "node/c" not in live.settled(after=0.1).live["members"]
+    live.tell("source/y", lambda source, now: source.farewell(now))
+    assert_is_optimum(live.settled(after=DEADLINE), town(without="y"))
+
+
 def test_a_cut_off_sources_traffic_is_counted_until_it_is_forgotten(live):
     sent = live.status().flows["y"]
     live.simulator.inject("partition", "source/y")
@@ -42,6 +99,8 @@ def test_a_cut_off_sources_traffic_is_counted_until_it_is_forgotten(live):
     assert result.live["held"] == pytest.approx({node: f for node, f in sent.items() if f})
     room = {"a": 100 - sent["a"], "b": 80 - sent["b"]}
     assert_is_optimum(result, town(without="y", capacities=room))
+    assert "source/y" in result.message
+    assert "40 jobs/s" in result.message
     assert result.utilization["a"] == pytest.approx((result.flows["x"]["a"] + sent["a"]) / 100)
     live.set("source/y", forget=True)
     assert_is_optimum(live.settled(), town(without="y"))

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from urllib.parse import urlsplit
 
 import psutil
@@ -66,6 +67,25 @@ def test_only_its_owner_reaches_the_embedded_broker_and_changes_outlive_a_restar
     assert not list((tmp_path / "flowprice").iterdir())
     with serving(scenario, tmp_path, *state) as served:
         assert_is_optimum(served.settled(), town({"x": 70}))
+
+
+@pytest.mark.parametrize("stale", [False, True])
+def test_a_change_waits_for_a_serve_that_is_just_starting(tmp_path, monkeypatch, stale):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    if stale:
+        (tmp_path / "flowprice").mkdir()
+        (tmp_path / "flowprice" / "default.url").write_text(f"mqtt://127.0.0.1:{free_port()}")
+    with ThreadPoolExecutor(1) as pool:
+        early = pool.submit(flowprice.change, "source/x", rate=60, timeout=60)
+        with serving(saved(TOWN, tmp_path), tmp_path) as served:
+            early.result()
+            assert_is_optimum(served.settled(), town({"x": 60}))
+
+
+def test_with_no_serve_and_no_broker_named_none_is_guessed(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    with pytest.raises(flowprice.ClusterError, match="start one, or name"):
+        flowprice.status(timeout=0.1)
 
 
 def test_a_node_joins_by_hand_and_leaves_on_sigterm(tmp_path):

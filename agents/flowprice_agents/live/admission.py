@@ -9,7 +9,7 @@ from typing import TypeVar
 from flowprice_agents.live.ledger import Seat
 from flowprice_agents.profiles import network_from
 from flowprice_protocol.names import NODE, short_name
-from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
+from flowprice_protocol.profiles import SMALLEST, NodeProfile, Profile, SourceProfile, Station
 from flowprice_solver.bottleneck import tightest_cut
 from flowprice_solver.network import Network
 
@@ -102,7 +102,8 @@ def _scaled(problem: Problem, held: Counter[str], share: float, fill: float) -> 
     def cut(station: S, taken: float = 0.0) -> S:
         if station.capacity is None or (fill == 1 and not taken):
             return station
-        return station.model_copy(update={"capacity": fill * station.capacity - taken})
+        capacity = max(fill * station.capacity - taken, SMALLEST)  # No less can be assigned.
+        return station.model_copy(update={"capacity": capacity})
 
     def admitted(source: SourceProfile) -> SourceProfile:
         routes = {node: cut(route) for node, route in source.routes.items()}

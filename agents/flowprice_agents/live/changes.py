@@ -1,19 +1,25 @@
 """An operator's change, applied to the seats."""
 
 import difflib
+from collections.abc import Collection
 
 from flowprice_agents.live.ledger import Seat
 from flowprice_protocol.live import Change
 from flowprice_protocol.names import NODE, SOURCE, role_of, short_name
-from flowprice_protocol.profiles import Profile, SourceProfile, Station
+from flowprice_protocol.profiles import SMALLEST, Profile, SourceProfile, Station
 
 
 class Refusal(Exception):
     """The change makes no sense for this cluster. The message is for the operator."""
 
 
-def changed(seats: dict[str, Seat], change: Change) -> tuple[str, Seat | None]:
+def changed(
+    seats: dict[str, Seat], change: Change, expected: Collection[str]
+) -> tuple[str, Seat | None]:
     """The agent that the change concerns, and its new seat; None if it is forgotten."""
+    check_sense(change)
+    if change.target in expected and change.target not in seats:
+        raise Refusal(f"{change.target} has not joined the cluster")
     agent = _host(seats, change.target)
     seat, name = seats[agent], short_name(change.target)
     if change.forget:
@@ -29,6 +35,23 @@ def changed(seats: dict[str, Seat], change: Change) -> tuple[str, Seat | None]:
         return agent, seat.but(profile=Profile(node=node.model_copy(update=station)))
     source = _changed_source(seat.profile.sources[name], change, station, seats)
     return agent, seat.but(profile=Profile(sources=seat.profile.sources | {name: source}))
+
+
+def check_sense(change: Change) -> None:
+    """Refuse what would do other than it seems to, in any cluster."""
+    given = change.model_dump(include={"rate", "capacity", "latency", "drained"}, exclude_none=True)
+    if change.forget and (given or change.route):
+        raise Refusal(f"{change.target}: a member that is forgotten takes no other change")
+    if not (given or change.forget):
+        raise Refusal(
+            f"{change.target}: nothing to change; give a rate, capacity or latency, or drain"
+        )
+    if change.route and "drained" in given:
+        raise Refusal(f"{change.target}: only a whole source or node can be drained, not a route")
+    if change.route and given.keys().isdisjoint({"capacity", "latency"}):
+        raise Refusal(f"{change.target}: a route has a capacity and a latency, but no rate")
+    if change.rate and change.rate < SMALLEST:
+        raise Refusal(f"{change.target}: a rate is 0, or at least {SMALLEST:g}")
 
 
 def describe(change: Change) -> str:

@@ -70,7 +70,9 @@ class Planning:
             rows = {name: start.get(name, {}) for name in profile.sources} if start else None
             own = {"to": agent, "profile": profile, "start": rows or None}
             self.assignments[agent] = opening.model_copy(update=own)
-        self.run = EpochRun(opening.epoch, MemberBlueprint(WitnessRole(self)), life)
+        # The witness gives up on a quiet coordinator, whose last word may have been lost.
+        witness = MemberBlueprint(WitnessRole(self), patience=settings.deadline)
+        self.run = EpochRun(opening.epoch, witness, life)
         self.witness = cast("Member", self.run.machine)
 
     @property

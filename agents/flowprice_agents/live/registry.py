@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 
 from flowprice_agents.live.ledger import Seat, highest, merged
 from flowprice_protocol.base import Message
-from flowprice_protocol.live import Account, Call, Pulse
+from flowprice_protocol.live import Account, Call, Pulse, Shares
 from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, VERIFIER, role_of, short_name
 from flowprice_protocol.profiles import Profile
 
@@ -12,6 +12,8 @@ MAX_MEMBERS = 1024
 MAX_ROUTES = 250_000
 PULSES_PER_DEADLINE = 3
 CHECKS_PER_DEADLINE = 12
+# Half of what a message can hold, so that counting on from it never runs out.
+_MAX_MOVE_NUMBER = 2**52
 
 Note = Callable[[str, str, str], None]
 """Records an event: its action, its target and a detail."""
@@ -93,6 +95,11 @@ class Registry:
                 self._depart(agent, "evicted", f"silent for {self._deadline:g} s")
         return self.call([a for a in present if late < self._silence[a] <= CHECKS_PER_DEADLINE])
 
+    def forget(self, agent: str) -> None:
+        del self.seats[agent]
+        for table in (self.epochs, self._silence):
+            table.pop(agent, None)
+
     def _is_present(self, agent: str) -> bool:
         return agent in self.seats and self.seats[agent].is_present
 
@@ -123,7 +130,7 @@ class Registry:
 
     def _admit(self, account: Account, old: Seat | None) -> None:
         agent = account.sender
-        if flaw := self._flaw(agent, account.profile):
+        if flaw := self._flaw(account) or self._make_room(agent, account.profile):
             if self._refusals.get(agent) != flaw and len(self._refusals) < MAX_MEMBERS:
                 self._refusals[agent] = flaw
                 self._note("refuse", agent, flaw)
@@ -154,8 +161,11 @@ class Registry:
             self.changes += 1
         self._note_vitals(account, seat)
 
-    def _flaw(self, agent: str, profile: Profile) -> str | None:
+    def _flaw(self, account: Account) -> str | None:
+        agent, profile = account.sender, account.profile
         role, sources = role_of(agent), profile.sources
+        if account.accepted > _MAX_MOVE_NUMBER:
+            return "it reports a move that was never ordered"
         if (profile.node is not None, bool(sources)) != (
             role == NODE,
             role not in (NODE, COORDINATOR),
@@ -163,14 +173,24 @@ class Registry:
             return "its numbers are not those of its role"
         if role == SOURCE and list(sources) != [short_name(agent)]:
             return "a source may report only itself"
-        others = {name: seat.profile for name, seat in self.seats.items() if name != agent}
-        for name, other in others.items():
-            if not other.sources.keys().isdisjoint(sources):
+        for name, other in self.seats.items():
+            if name != agent and not other.profile.sources.keys().isdisjoint(sources):
                 return f"{name} already hosts a source of that name"
-        profiles = [profile, *others.values()]
-        cells = sum(len(each.sources) for each in profiles) * sum(bool(p.node) for p in profiles)
-        if len(profiles) > MAX_MEMBERS or cells > MAX_ROUTES:
-            return f"the cluster is full: {MAX_MEMBERS} agents, {MAX_ROUTES:,} sources times nodes"
+        return None
+
+    def _make_room(self, agent: str, profile: Profile) -> str | None:
+        """Why there is none. Absent members with no traffic give way, or churn would fill it."""
+        others = {name: seat for name, seat in self.seats.items() if name != agent}
+        spare = [name for name, seat in others.items() if not (seat.is_present or seat.reach)]
+        while not _fit([profile, *(seat.profile for seat in others.values())]):
+            if not spare:
+                return (
+                    f"the cluster is full: {MAX_MEMBERS} agents, {MAX_ROUTES:,} sources times nodes"
+                )
+            del others[spare.pop()]
+        for name in [name for name in self.seats if name != agent and name not in others]:
+            self.forget(name)
+            self._note("forget", name, f"to make room for {agent}")
         return None
 
     def _leave(self, agent: str, seat: Seat) -> None:
@@ -187,6 +207,11 @@ class Registry:
         self._note("evict" if presence == "evicted" else "leave", agent, detail)
 
 
+def _fit(profiles: list[Profile]) -> bool:
+    cells = sum(len(each.sources) for each in profiles) * sum(bool(p.node) for p in profiles)
+    return len(profiles) <= MAX_MEMBERS and cells <= MAX_ROUTES
+
+
 def _with_split(seat: Seat, account: Account) -> Seat:
     """The seat, with what the account says of the split in effect."""
     if account.life == seat.life and account.accepted <= seat.number:
@@ -197,10 +222,14 @@ def _with_split(seat: Seat, account: Account) -> Seat:
     # A new process obeys no order given to the old one, so what it reports is all there is. But
     # one that has lost its record may have left weights in a proxy.
     unknown = seat.reach if account.shares is None else None
+
+    def own(split: Shares) -> Shares:  # A worker may once have hosted what are now others' sources.
+        return {name: row for name, row in split.items() if name in account.profile.sources}
+
     return seat.but(
         number=number + 1,
         confirmed=False,
-        shares=account.pending or account.shares or {},
-        in_effect=seat.in_effect if account.shares is None else account.shares,
-        reach=highest(account.shares, account.pending, unknown),
+        shares=own(account.pending or account.shares or {}),
+        in_effect=own(seat.in_effect if account.shares is None else account.shares),
+        reach=own(highest(account.shares, account.pending, unknown)),
     )

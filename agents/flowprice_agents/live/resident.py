@@ -17,6 +17,8 @@ from flowprice_protocol.profiles import Profile
 
 _FIRST_INTERVAL = 1.0
 _HEAVY_ROUTES = 20_000
+# Past the eviction of a silent member, which ends the epoch sooner.
+_DEADLINES_TO_JOIN = 2
 
 
 class Holding(Record):
@@ -123,8 +125,9 @@ class Resident(Machine):
         return self._run.machine.connected(now)
 
     def _blueprint_for(self, assignment: Assignment) -> Blueprint | None:
-        if assignment.roster and assignment.settings:
-            return CoordinatorBlueprint(CoordinatorRole(), assignment.roster, assignment.settings)
+        if (roster := assignment.roster) and (settings := assignment.settings):
+            patience = _DEADLINES_TO_JOIN * settings.deadline
+            return CoordinatorBlueprint(CoordinatorRole(), roster, settings, patience)
         if assignment.profile is None:
             return None
         return MemberBlueprint(role_from(self.name, assignment.profile, assignment.start))

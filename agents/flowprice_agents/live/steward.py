@@ -20,6 +20,7 @@ from flowprice_protocol.settings import Settings
 
 _FIRST_RETRY, _BACKOFF = 0.1, 1.5
 _REQUESTS_KEPT, _EVENTS_KEPT = 256, 200
+_MOST_DOUBLINGS = 7
 
 Phase = Literal["gathering", "planning", "rolling_out", "settled", "stuck"]
 
@@ -74,7 +75,7 @@ class Steward(Machine):
         self.phase: Phase = "gathering"
         self._requests = ledger.requests
         self._is_planning = self._cautious = False
-        self._planned_for, self._retry_plan = -1, False
+        self._planned_for, self._failures, self._replan_at = -1, 0, math.inf
         self._addresses = self._node_addresses()
         self._stepped_on: tuple[object, ...] = ()
         self._now = 0.0
@@ -107,8 +108,10 @@ class Steward(Machine):
         if now >= self._next_check:
             self._next_check = now + self.blueprint.settings.deadline / CHECKS_PER_DEADLINE
             outgoing += self.registry.check()
-            if self._retry_plan:
-                self._planned_for, self._retry_plan = -1, False
+            if self.planning and self._is_planning:
+                outgoing += self.planning.witness.tick_if_due(now)
+            if now >= self._replan_at:
+                self._planned_for = -1
         if now >= self._next_retry:
             self._next_retry = math.inf
             self._retry_wait = min(
@@ -142,13 +145,13 @@ class Steward(Machine):
     def _on_change(self, change: Change) -> Answer:
         if change.request not in self._requests:
             try:
-                agent, seat = changes.changed(self.seats, change)
+                agent, seat = changes.changed(self.seats, change, self.blueprint.expected)
             except changes.Refusal as refusal:
                 # An agent that is still starting may be the very one that is meant.
                 return _answer(change, refusal=str(refusal), early=self.phase == "gathering")
             self.registry.changes += seat != self.seats[agent]
             if seat is None:
-                del self.seats[agent]
+                self.registry.forget(agent)
             else:
                 self.seats[agent] = seat
             self._requests = (*self._requests[-_REQUESTS_KEPT:], change.request)
@@ -158,7 +161,7 @@ class Steward(Machine):
     def _open_epoch(self) -> list[Message]:
         if self._is_planning or self._planned_for == self.registry.changes:
             return []
-        self._planned_for = self.registry.changes
+        self._planned_for, self._replan_at = self.registry.changes, math.inf
         blueprint = self.blueprint
         admission = admit(self.seats, blueprint.ceiling, cautious=self._cautious)
         agents = [a for a, seat in self.seats.items() if seat.is_present and seat.profile.sources]
@@ -169,7 +172,7 @@ class Steward(Machine):
         if not self._is_present(COORDINATOR):
             self.problem = "the coordinator is absent, so no new split can be planned"
             return []
-        previous = self.plan if blueprint.warm and not self._cautious else None
+        previous = self.plan if blueprint.warm and not self._failures else None
         self.planning = Planning(
             self._life, self.epochs, admission, agents, blueprint.settings, previous
         )
@@ -193,12 +196,15 @@ class Steward(Machine):
             return
         self.problem = plan
         # Numbers that defeat the method get one more try: from cold, and with more headroom.
-        self._retry_plan = planning.cluster_failure is not None or not self._cautious
+        if planning.cluster_failure is not None or not self._cautious:
+            check = self.blueprint.settings.deadline / CHECKS_PER_DEADLINE
+            self._replan_at = self._now + check * (2 ** min(self._failures, _MOST_DOUBLINGS) - 1)
+        self._failures += 1
         self._cautious |= planning.cluster_failure is None
         self._note("fail", COORDINATOR, plan)
 
     def _adopt(self, plan: Plan) -> None:
-        self.plan, self.problem, self._cautious = plan, None, False
+        self.plan, self.problem, self._cautious, self._failures = plan, None, False, 0
         share = plan.admission.share
         shedding = "" if share == 1 else f"; admitting {share:.1%} of the demand"
         self._note("plan", f"epoch {self.epochs}", f"{plan.rounds} rounds{shedding}")
@@ -238,8 +244,8 @@ class Steward(Machine):
         before = self.phase
         if not self.epochs:
             self.phase = "gathering"
-        elif self._is_planning:
-            self.phase = "planning"
+        elif self._is_planning or (self._failures == 1 and self._replan_at < math.inf):
+            self.phase = "planning"  # One failure is usual when a member dies during an epoch.
         elif self.problem or self.plan is None:
             self.phase = "stuck"
         elif self._unconfirmed() or lagging(self.seats, self.plan.shares):
