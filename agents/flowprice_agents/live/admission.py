@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from flowprice_agents.live.ledger import Seat
+from flowprice_agents.live.ledger import SMALLEST, Seat
 from flowprice_agents.profiles import network_from
 from flowprice_protocol.names import NODE, short_name
-from flowprice_protocol.profiles import SMALLEST, NodeProfile, Profile, SourceProfile, Station
+from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
 from flowprice_solver.bottleneck import tightest_cut
 from flowprice_solver.network import Network
 

@@ -3,10 +3,10 @@
 import difflib
 from collections.abc import Collection
 
-from flowprice_agents.live.ledger import Seat
+from flowprice_agents.live.ledger import SMALLEST, Seat
 from flowprice_protocol.live import Change
 from flowprice_protocol.names import NODE, SOURCE, role_of, short_name
-from flowprice_protocol.profiles import SMALLEST, Profile, SourceProfile, Station
+from flowprice_protocol.profiles import Profile, SourceProfile, Station
 
 
 class Refusal(Exception):

@@ -9,6 +9,9 @@ from flowprice_protocol.base import Record
 from flowprice_protocol.live import Shares
 from flowprice_protocol.profiles import Profile
 
+SMALLEST = 1e-30
+"""The least capacity that a profile can hold, and the least rate above 0 that can be set."""
+
 Presence = Literal["present", "evicted", "left"]
 
 
