@@ -129,7 +129,7 @@ async def test_it_sets_nodelay_and_drops_what_a_slow_reader_cannot_take(monkeypa
 
     monkeypatch.setattr(server._Client, "connection_made", record)
     listener = socket.create_server(("127.0.0.1", 0))
-    serving = asyncio.create_task(server.serve(listener, 8))
+    serving = asyncio.create_task(server.serve(listener, 8, None))
     url = f"127.0.0.1:{listener.getsockname()[1]}"
     async with Client(url, "a") as slow, Client(url, "a") as quick:
         tcp = links[0].transport.get_extra_info("socket")
