@@ -27,7 +27,7 @@ def best_response(demand: Demand, prices: Floats, near: Floats | None = None) ->
         with contextlib.suppress(ZeroDivisionError):
             reached, flows = demand.reachable[0], np.zeros(demand.reachable.shape)
             flows[0, reached], level = lone.best_response(
-                demand.rates.item(), routes, prices[reached].tolist()
+                demand.rates.item(), routes, prices.ravel()[reached].tolist()
             )
             return Response(flows, np.array([level]))
     return _best_responses(demand, prices, near)
