@@ -55,7 +55,7 @@ def _maximize_last(rows: Ints, columns: Ints, entries: Floats, least: Floats) ->
     matrix = program.a_matrix_
     matrix.start_ = np.searchsorted(columns[order], np.arange(size + 1))
     matrix.index_, matrix.value_ = rows[order], entries[order]
-    solver = highspy.Highs()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("primal_feasibility_tolerance", _TOLERANCE)
     solver.setOptionValue("dual_feasibility_tolerance", _TOLERANCE)
