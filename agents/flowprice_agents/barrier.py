@@ -26,6 +26,7 @@ class Barrier:
         self.start = checkpoint.start
         self._senders = {*self.start.roster.members, COORDINATOR}
         self._next_inbox: Inbox = {}
+        self._last_probe: float | None = None
         self.wait = Wait()
         self.finished = False
         self.trouble: str | None = None
@@ -79,6 +80,9 @@ class Barrier:
                 self.trouble = f"{type(error).__name__}: {error}"[:_MAX_TROUBLE]
                 self.wait = Wait()
             finally:
+                # Whoever misses these in answer to a probe that came first has only asked early.
+                for message in turn.unsent:
+                    self._answered[message.round, message.kind] = self._last_probe
                 outgoing += turn.unsent
                 turn.unsent.clear()
         return outgoing
@@ -101,6 +105,7 @@ class Barrier:
 
     def answering(self, probe: float) -> None:
         """The answer to this probe follows, through the broker, all that was sent so far."""
+        self._last_probe = probe
         for kind in self._turn.sent:
             self._chased_by[kind] = min(self._chased_by.get(kind, math.inf), probe)
 

@@ -7,7 +7,7 @@ import pytest
 
 from flowprice import Scenario
 from flowprice_lab.families import generate
-from flowprice_protocol.control import Goodbye, Probe, Stop
+from flowprice_protocol.control import Goodbye, Probe, Status, Stop
 from flowprice_protocol.rounds import Price
 from tests.agents.script import HOP, Script
 
@@ -170,6 +170,19 @@ def test_a_pace_longer_than_the_deadline_is_not_silence():
     script = Script(deadline=1, pace=3)
     assert script.settle() == clean()
     assert script.simulator.now() > 15
+
+
+def test_what_is_asked_for_before_it_was_sent_is_not_sent_twice():
+    script = Script()
+    script.until("commit", 1)
+    header = {"run": script.sent[-1].run, "round": 2, "sender": "coordinator"}
+    script.deliver("source/x", Probe(**header, awaiting="price", missing=[], clock=0.0))
+    script.until("bound", 2)
+    header["sender"] = "node/a"
+    for echo, copies in [(0.0, 1), (0.001, 2)]:
+        request = Status(**header, awaiting="direction", missing=["source/x"], echo=echo)
+        script.deliver("source/x", request)
+        assert [each.sender for each in script.find("direction", 2)].count("source/x") == copies
 
 
 class Bulky(Script):
