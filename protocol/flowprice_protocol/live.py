@@ -1,6 +1,7 @@
 """Messages of a live cluster: membership, planning, rollout and the operator's requests.
 
-They belong to no run: ``run`` is empty and ``round`` is 0.
+They belong to no run: ``run`` is empty and ``round`` is 0. Their validators are built on first
+use, so that other runs do not pay for them.
 """
 
 from typing import Annotated
@@ -27,7 +28,7 @@ Shares = Annotated[
 ]
 
 
-class Pulse(Message):
+class Pulse(Message, defer_build=True):
     """A member is alive. It also answers an assignment or a move with one."""
 
     kind = "pulse"
@@ -40,7 +41,7 @@ class Pulse(Message):
     leaving: bool = False
 
 
-class Call(Addressed):
+class Call(Addressed, defer_build=True):
     """The verifier asks a member for its account."""
 
     kind = "call"
@@ -63,7 +64,7 @@ class Account(Pulse):
     pending: Shares | None = Field(None, description="That move, while it may be partly in effect.")
 
 
-class Assignment(Addressed):
+class Assignment(Addressed, defer_build=True):
     """Opens an epoch: one run that plans a split. Each member is told only its own numbers."""
 
     kind = "assignment"
@@ -81,7 +82,7 @@ class Assignment(Addressed):
         return f"{self.life[:16]}.{self.number}"
 
 
-class Move(Addressed):
+class Move(Addressed, defer_build=True):
     """Put these shares into effect. It is safe whichever other sources have moved."""
 
     kind = "move"
@@ -93,7 +94,7 @@ class Move(Addressed):
     addresses: dict[Name, Name] = Field(description="host:port by node, for a proxy.")
 
 
-class Query(Message):
+class Query(Message, defer_build=True):
     """Asks for the cluster's result."""
 
     kind = "query"
@@ -101,7 +102,7 @@ class Query(Message):
     request: Token
 
 
-class Change(Message):
+class Change(Message, defer_build=True):
     """The operator changes one source, node or route. A repeated ``request`` is applied once."""
 
     kind = "change"
@@ -116,7 +117,7 @@ class Change(Message):
     forget: bool = Field(False, description="An absent member is gone for good, traffic and all.")
 
 
-class Answer(Addressed):
+class Answer(Addressed, defer_build=True):
     """The verifier's answer to a query or a change."""
 
     kind = "answer"
