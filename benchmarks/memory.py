@@ -12,12 +12,14 @@ import psutil
 import flowprice
 from benchmarks.figures import BenchmarkError, Figure
 from benchmarks.programs import mosquitto, python
+from flowprice.parts import parts_of
 from flowprice.result import Event, Snapshot
+from flowprice.running.casting import cast_for
 from flowprice.settings import with_settings
 from flowprice_lab.families import generate
 
 _BASELINE = "import aiomqtt, numpy; from pydantic import BaseModel; print(flush=True); input()"
-_AGENTS = ("source/P0", "source/P1", "node/SN1", "node/SN2", "coordinator")
+_AGENTS = 5
 _FLAT = 1.01
 
 Sizes = dict[int, float]
@@ -26,23 +28,31 @@ Sizes = dict[int, float]
 
 def measure(quick: bool) -> Iterator[Figure]:
     rounds = 20 if quick else 10_000
-    # With so short a step, the run neither converges nor gives up.
-    scenario = with_settings(
-        flowprice.Scenario(generate(2, 2)), method="algorithm1", eta=1e-5, max_rounds=rounds
-    )
     with python("-c", _BASELINE) as interpreter:
         cast("IO[str]", interpreter.stdout).readline()
         (baseline,) = _sizes([interpreter.pid]).values()
+
+    def largest(what: str, sizes: Sizes) -> Figure:
+        against = "an interpreter with aiomqtt, pydantic and numpy"
+        return Figure(what, "MiB", max(sizes.values()), against, baseline, 1.25)
+
     with mosquitto() as broker:
-        for what, sample in (("under run", _under_run), ("by hand", _by_hand)):
-            early, late = sample(scenario, broker.url)
-            if len(early) != len(_AGENTS) or early.keys() != late.keys():
-                raise BenchmarkError(f"the agents {what} did not last {rounds:,} rounds")
-            against = "an interpreter with aiomqtt, pydantic and numpy"
-            yield Figure(what, "MiB", max(late.values()), against, baseline, 1.25)
+        for what, sample in (("under run", _under_run), ("agent --part", _by_hand)):
+            early, late = sample(_endless(rounds), broker.url)
+            if len(early) != _AGENTS or early.keys() != late.keys():
+                raise BenchmarkError(f"{what}: the agents did not last {rounds:,} rounds")
+            yield largest(what, late)
             grown = max(late, key=lambda pid: late[pid] / early[pid])
             last, first = f"{what}, round {rounds:,}", f"round {rounds // 10:,}"
             yield Figure(last, "MiB", late[grown], first, early[grown], _FLAT)
+        if not quick:
+            yield largest("agent --scenario", _by_hand(_endless(100), broker.url, parts=False)[1])
+
+
+def _endless(rounds: int) -> flowprice.Scenario:
+    """With so short a step, the run neither converges nor gives up before its last round."""
+    scenario = flowprice.Scenario(generate(2, 2))
+    return with_settings(scenario, method="algorithm1", eta=1e-5, max_rounds=rounds)
 
 
 def _under_run(scenario: flowprice.Scenario, url: str) -> tuple[Sizes, Sizes]:
@@ -59,18 +69,22 @@ def _under_run(scenario: flowprice.Scenario, url: str) -> tuple[Sizes, Sizes]:
     return samples[rounds // 10], samples[rounds]
 
 
-def _by_hand(scenario: flowprice.Scenario, url: str) -> tuple[Sizes, Sizes]:
-    """Each ``flowprice agent`` reads the whole scenario, and keeps a state file."""
+def _by_hand(scenario: flowprice.Scenario, url: str, *, parts: bool = True) -> tuple[Sizes, Sizes]:
+    """Each ``flowprice agent`` reads its part or the whole scenario, and keeps a state file."""
     early: Sizes = {}
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        flowprice.save(scenario, path := folder / "scenario.yaml")
-        command = ("-m", "flowprice", "agent", "--scenario", str(path), "--broker", url)
-        pids = [
-            stack.enter_context(python(*command, agent, "--stay", "--state", f"{folder}/{at}")).pid
-            for at, agent in enumerate(_AGENTS)
-        ]
-        for line in cast("IO[str]", stack.enter_context(python(*command, "verifier")).stdout):
+        flowprice.save(scenario, folder / "scenario.yaml")
+        whole = ("--scenario", str(folder / "scenario.yaml"))
+        command = ("-m", "flowprice", "agent", "--broker", url)
+        pids = []
+        for number, part in enumerate(parts_of(scenario, cast_for(scenario, None))):
+            (path := folder / f"{number}.json").write_text(part.to_json())
+            given = ("--part", str(path)) if parts else whole
+            options = (*given, "--stay", "--state", f"{path}.state")
+            pids.append(stack.enter_context(python(*command, part.agent, *options)).pid)
+        verifier = stack.enter_context(python(*command, "verifier", *whole))
+        for line in cast("IO[str]", verifier.stdout):
             progress = re.match(r"round +(\d+)", line)
             if progress and not early and int(progress[1]) >= scenario.settings.max_rounds // 10:
                 early = _sizes(pids)

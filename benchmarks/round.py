@@ -13,9 +13,12 @@ from flowprice_lab.families import generate
 
 
 def measure(quick: bool) -> Iterator[Figure]:
+    if quick:
+        yield from _compare(flowprice.Scenario(generate(2, 2)), rounds=4, turns=1)
+        return
     paper = flowprice.load("paper")
     large = flowprice.Scenario(generate(50, 10))
-    for scenario, rounds, turns in [(paper, 4, 1)] if quick else [(paper, 60, 5), (large, 12, 2)]:
+    for scenario, rounds, turns in [(paper, 60, 5), (large, 12, 2)]:
         for method in ("algorithm1", "newton"):
             yield from _compare(with_settings(scenario, method=method), rounds, turns)
 

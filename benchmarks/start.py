@@ -2,7 +2,6 @@
 
 import compileall
 import importlib
-import json
 from collections.abc import Iterator
 from statistics import median
 
@@ -22,11 +21,12 @@ def measure(quick: bool) -> Iterator[Figure]:
     """The run also starts a broker. The floor is handed a running Mosquitto."""
     _compile_our_modules()
     agents = floor.parts(flowprice.load("paper"))
-    rounds = json.loads(_output("--transport", "sim", "--quiet", "--json"))["rounds"] + 1
+    options = ("--eta", "0.6") if quick else ()
+    rounds = flowprice.run("paper", transport="sim", eta=0.6 if quick else None).rounds + 1
     ours, floors = [], []
     with mosquitto() as broker:
         for _ in range(1 if quick else 5):
-            ours.append(timed(_output)[0])
+            ours.append(timed(lambda: _run(*options))[0])
             floors.append(
                 timed(lambda: floor.replay(agents, broker.port, rounds, "aiomqtt", forked=False))[0]
             )
@@ -40,9 +40,8 @@ def _compile_our_modules() -> None:
         compileall.compile_dir(importlib.import_module(package).__path__[0], quiet=2)
 
 
-def _output(*options: str) -> str:
+def _run(*options: str) -> None:
     with python(*_COMMAND, *options) as process:
         output, _ = process.communicate()
     if process.returncode:
         raise BenchmarkError(f"the run ended with exit code {process.returncode}: {output[-200:]}")
-    return output

@@ -55,7 +55,7 @@ def overheard(method: str, sources: int, nodes: int, workers: int | None) -> Tra
             while packet := heard.get(timeout=_WAIT_SECONDS):
                 if (number := json.loads(packet.payload)["round"]) > _ROUND:
                     break
-                message = topics.decode(packet.topic, packet.payload)
+                message = topics.decode(packet.topic, bytes(packet.payload))
                 if number == _ROUND and isinstance(message, RoundMessage):
                     sizes[packet.topic] = len(packet.payload)
                     agents.add(message.sender)

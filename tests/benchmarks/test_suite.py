@@ -1,0 +1,75 @@
+"""The benchmarks run, and compare like with like. Their times are not asserted."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import flowprice
+from benchmarks import convex, floor
+from benchmarks.__main__ import BENCHMARKS, main
+from benchmarks.figures import BenchmarkError, Figure, optimal
+from flowprice.settings import with_settings
+from flowprice_lab.families import generate
+from flowprice_protocol.rounds import RoundMessage
+from tests.brokers import require_program
+
+
+def test_the_quick_suite_gives_figures_for_every_benchmark():
+    require_program("mosquitto")
+    ended = subprocess.run(
+        [sys.executable, "-m", "benchmarks", "--quick", "--json"],
+        cwd=Path(__file__).parents[2],
+        capture_output=True,
+        text=True,
+    )
+    assert ended.returncode == 0, ended.stderr
+    report = json.loads(ended.stdout)
+    assert list(report["figures"]) == list(BENCHMARKS)
+    for figure in (each for figures in report["figures"].values() for each in figures):
+        assert min(figure["ours"], figure["baseline"]) > 0
+        assert figure["met"] is None
+
+
+def test_an_unknown_benchmark_is_refused(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["solve", "rounds"])
+    assert "'rounds' is not one of solve" in capsys.readouterr().err
+
+
+def test_without_mosquitto_a_benchmark_says_so_and_the_command_fails(monkeypatch, capsys):
+    monkeypatch.setattr("shutil.which", lambda *_, **__: None)
+    assert main(["latency", "--json"]) == 1
+    report = json.loads(capsys.readouterr().out)
+    assert report["failures"] == {"latency": "mosquitto is not installed"}
+
+
+@pytest.mark.parametrize(
+    ("ours", "speedup", "met"),
+    [(29, False, True), (31, False, False), (3, True, True), (4, True, False)],
+)
+def test_a_target_is_met_or_missed(ours, speedup, met):
+    figure = Figure("ours", "s", ours, "theirs", 10, target=3, speedup=speedup)
+    assert (figure.met, "MISSED" in figure.text()) == (met, not met)
+
+
+def test_a_wrong_answer_is_not_timed():
+    with pytest.raises(BenchmarkError, match="not_converged"):
+        optimal(flowprice.run("paper", transport="sim", max_rounds=1))
+
+
+@pytest.mark.parametrize("family", ["plain", "geo"])
+def test_clarabel_is_given_the_same_problem(family):
+    network = generate(12, 4, 0.8, family)
+    expected = flowprice.solve(flowprice.Scenario(network)).objective
+    assert convex.solve(network, 1e-9).objective == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["algorithm1", "newton"])
+def test_bare_clients_send_exactly_the_messages_of_a_real_round(method):
+    scenario = with_settings(flowprice.load("paper"), method=method)
+    real = [each.payload for each in floor.one_round(scenario) if isinstance(each, RoundMessage)]
+    steps = [step for part in floor.parts(scenario).values() for step in part["steps"]]
+    assert sorted(payload.encode() for _, topic, payload in steps if topic) == sorted(real)
