@@ -8,8 +8,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 demo: $(VENV)/has-product
 	$(BIN)/flowprice run paper
 
+# The tests start hundreds of interpreters, which should not each compile the source again.
 test: $(VENV)/has-tools
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
