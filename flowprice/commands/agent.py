@@ -3,6 +3,7 @@
 import argparse
 import signal
 import sys
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from flowprice.documents import read_model
 from flowprice.documents.mistakes import unknown
 from flowprice.errors import ExitCode, InputError
 from flowprice.faults import read_plan
-from flowprice.live.address_file import find_broker
+from flowprice.live.address_file import awaited_address, find_broker, not_served
 from flowprice.options import add_cluster_arguments, add_measure_arguments, seconds
 from flowprice.parts import Part, parts_of
 from flowprice.running.standalone import AgentError, Post, attend, log
@@ -33,7 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     given.add_argument("--scenario", help="a file or example to take the agent's numbers from")
     given.add_argument("--part", metavar="FILE", help="a file with only this agent's numbers")
     parser.add_argument("--workers", type=int, metavar="N", help="the cluster has N workers")
-    add_cluster_arguments(parser, "the one that your serve started, or localhost")
+    add_cluster_arguments(parser, "the one that your serve started; without --live, localhost")
     parser.add_argument("--state", type=Path, metavar="FILE", help="keep durable state here")
     parser.add_argument(
         "--wait",
@@ -100,6 +101,11 @@ def _reside(part: Part, post: Post, arguments: argparse.Namespace) -> Machine:
             raise InputError(f"--proxy: only a source steers a proxy, and this is {part.agent}")
         open_proxy(arguments.proxy, {})
         steering = Steering(arguments.proxy, arguments.measure, arguments.interval)
+    if arguments.broker is None:
+        address = awaited_address(post.cluster, time.monotonic() + arguments.wait, None)
+        if address is None:
+            raise AgentError(not_served(post.cluster))
+        post = replace(post, address=address)
     blueprint = ResidentBlueprint(part.agent, part.profile, steers=steering is not None)
     # The split that is in effect outlasts a change of the source's own numbers.
     return attend(blueprint, replace(post, fingerprint=f"live {part.agent}"), beside=steering)

@@ -59,6 +59,13 @@ def awaited_address(
     return address
 
 
+def not_served(cluster: str) -> str:
+    return (
+        f"no 'flowprice serve' of yours has started a broker for cluster {cluster!r}; "
+        "start one, or name the cluster's broker with --broker"
+    )
+
+
 def _path(cluster: str) -> Path:
     home = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
     return Path(home, "flowprice", f"{quote(cluster, safe='')[:200]}.url")

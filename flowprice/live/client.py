@@ -9,7 +9,7 @@ from typing import Any
 
 from flowprice.documents import validate
 from flowprice.errors import InputError
-from flowprice.live.address_file import awaited_address, find_broker
+from flowprice.live.address_file import awaited_address, find_broker, not_served
 from flowprice.options import DEFAULT_CLUSTER
 from flowprice.result import Result
 from flowprice_agents.live.changes import Refusal, check_sense
@@ -89,10 +89,7 @@ def _ask(
     is_final: Callable[[Answer], bool],
 ) -> Answer:
     until = time.monotonic() + timeout
-    failure = (
-        f"no 'flowprice serve' of yours has started a broker for cluster {cluster!r}; "
-        "start one, or name the cluster's broker with --broker"
-    )
+    failure = not_served(cluster)
     address = find_broker(broker, cluster) if broker else awaited_address(cluster, until, None)
     while address:
         exchange = _Exchange(request, address, cluster, max(until - time.monotonic(), 0.0))

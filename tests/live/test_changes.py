@@ -29,7 +29,7 @@ def test_a_rate_and_a_capacity_change_lead_to_the_new_optimum(live):
 
 def test_a_route_can_be_changed_and_added(live):
     live.set("source/z", route="a", capacity=200.0, latency=0.001)
-    live.set("source/z", route="b", capacity=5.0)
+    live.set("source/z", route="node/b", capacity=5.0)
     scenario = town()
     scenario["sources"]["z"]["routes"] |= {
         "a": {"capacity": 200, "latency": 0.001},
@@ -100,6 +100,7 @@ def test_a_source_in_a_worker_can_be_changed():
     [
         ("x", {"rate": 1.0}, "did you mean 'source/x'"),
         ("node/q", {"drained": True}, "has no 'node/q'"),
+        pytest.param("\x01" * 1024, {"rate": 1.0}, "has no", id="long when quoted"),
         ("node/a", {"rate": 1.0}, "only a source has a rate"),
         ("source/x", {"capacity": 1.0}, "name one of its routes"),
         ("source/x", {"route": "q", "capacity": 1.0}, "has no 'node/q'"),

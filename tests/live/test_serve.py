@@ -86,6 +86,10 @@ def test_with_no_serve_and_no_broker_named_none_is_guessed(tmp_path, monkeypatch
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     with pytest.raises(flowprice.ClusterError, match="start one, or name"):
         flowprice.status(timeout=0.1)
+    joining = ["agent", "node/SN1", "--scenario", "paper", "--live", "--wait", "0.1"]
+    command = [sys.executable, "-m", "flowprice", *joining]
+    agent = subprocess.run(command, env=environment(tmp_path), capture_output=True, timeout=60)
+    assert (agent.returncode, b"start one, or name" in agent.stderr) == (4, True)
 
 
 def test_a_node_joins_by_hand_and_leaves_on_sigterm(tmp_path):

@@ -70,10 +70,12 @@ def _changed_source(
     if change.route is None and station:
         raise Refusal("a source has no capacity or latency of its own; name one of its routes")
     if change.route is not None:
-        if change.route not in routes:
-            _host(seats, f"{NODE}/{change.route}")
-        route = routes.get(change.route, Station()).model_copy(update=station)
-        routes = routes | {change.route: route}
+        node = change.route
+        if node not in routes and f"{NODE}/{node}" not in seats:
+            node = node.removeprefix(f"{NODE}/")  # As a node is named everywhere else.
+        if node not in routes:
+            _host(seats, f"{NODE}/{node}")
+        routes = routes | {node: routes.get(node, Station()).model_copy(update=station)}
     return SourceProfile(rate=source.rate if change.rate is None else change.rate, routes=routes)
 
 

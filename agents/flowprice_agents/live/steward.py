@@ -21,6 +21,7 @@ from flowprice_protocol.settings import Settings
 _FIRST_RETRY, _BACKOFF = 0.1, 1.5
 _REQUESTS_KEPT, _EVENTS_KEPT = 256, 200
 _MOST_DOUBLINGS = 7
+_LONGEST_REFUSAL = 2000
 
 Phase = Literal["gathering", "planning", "rolling_out", "settled", "stuck"]
 
@@ -283,7 +284,7 @@ def _answer(
         sender=VERIFIER,
         to=request.sender,
         request=request.request,
-        refusal=refusal,
+        refusal=refusal and refusal[:_LONGEST_REFUSAL],
         early=early,
         result=result,
     )
