@@ -9,11 +9,12 @@ from pathlib import Path
 
 from flowprice.dashboard.listener import DEFAULT_PLACE, parse_place
 from flowprice.dashboard.server import Dashboard
-from flowprice.display import printable
+from flowprice.display import warn
 from flowprice.documents.mistakes import unknown
 from flowprice.errors import ExitCode, InputError
 from flowprice.live.serving import Service, Watcher
 from flowprice.live.steering import Steering
+from flowprice.live.terms import DEFAULT_CEILING, add_ceiling_argument, live_scenario
 from flowprice.options import add_cluster_arguments, add_measure_arguments, broker_address
 from flowprice.parts import Part, parts_of
 from flowprice.proxies import open_proxy
@@ -24,25 +25,16 @@ from flowprice.running.standalone import AgentError
 from flowprice.scenario import Scenario
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
 from flowprice.settings import add_settings_arguments, settings_from, with_settings
-from flowprice_agents.live.registry import MAX_ROUTES
 from flowprice_broker import loop
-from flowprice_lab.faults.plan import parse_chance
 from flowprice_protocol.names import SOURCE
 
-DEFAULT_CEILING = 0.98
 DEFAULT_DEADLINE = 5.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_scenario_arguments(parser)
     add_cluster_arguments(parser, "an embedded one that only this user can log in to")
-    parser.add_argument(
-        "--ceiling",
-        type=_ceiling,
-        default=DEFAULT_CEILING,
-        metavar="SHARE",
-        help=f"shed traffic that does not fit under this utilization (default {DEFAULT_CEILING})",
-    )
+    add_ceiling_argument(parser)
     parser.add_argument(
         "--deadline",
         metavar="TIME",
@@ -84,12 +76,12 @@ def execute(arguments: argparse.Namespace) -> int:
     scenario = _scenario(arguments)
     troupe = cast_for(scenario, arguments.workers)
     if notice := workers_notice(troupe, arguments.workers):
-        _say(notice)
+        warn(notice)
     parts = parts_of(scenario, troupe)
     service = Service(
         parts,
         scenario.settings,
-        arguments.ceiling,
+        arguments.ceiling or DEFAULT_CEILING,
         arguments.cluster,
         broker=None if arguments.broker is None else broker_address(arguments.broker),
         launch=not arguments.no_agents,
@@ -102,23 +94,18 @@ def execute(arguments: argparse.Namespace) -> int:
     try:
         loop.run(service.run())
     except AgentError as error:
-        _say(str(error))
+        warn(str(error))
         return ExitCode.CLUSTER_FAILURE
     return ExitCode.OPTIMAL
 
 
 def _scenario(arguments: argparse.Namespace) -> Scenario:
     scenario, changes = scenario_from(arguments), settings_from(arguments)
-    if (cells := scenario.network.demand.reachable.size) > MAX_ROUTES:
-        raise InputError(
-            f"a live cluster takes at most {MAX_ROUTES:,} sources times nodes, and this scenario "
-            f"has {cells:,}; flowprice run takes more"
-        )
     if scenario.settings.method != "newton" and not arguments.method:
-        _say("a live cluster plans with newton, which converges at any load")
+        warn("a live cluster plans with newton, which converges at any load")
     if "deadline" not in scenario.settings.model_fields_set:
         changes["deadline"] = changes["deadline"] or DEFAULT_DEADLINE
-    return with_settings(scenario, **changes | {"method": "newton"})
+    return live_scenario(with_settings(scenario, **changes))
 
 
 def _steering(
@@ -154,23 +141,7 @@ def _dashboard(arguments: argparse.Namespace) -> Watcher:
     def watch(current: Callable[[], Result]) -> Iterator[None]:
         with dashboard.watching(current):
             reach = " (other machines can read it too)" if dashboard.is_public else ""
-            _say(f"dashboard at {dashboard.url}{reach}")
+            warn(f"dashboard at {dashboard.url}{reach}")
             yield
 
     return watch
-
-
-def _ceiling(text: str) -> float:
-    try:
-        ceiling = float(str(parse_chance(text)))
-    except ValueError:
-        ceiling = 0.0
-    if not 0.01 <= ceiling <= 0.9999:
-        raise argparse.ArgumentTypeError(
-            f"must be from 0.01 to 0.9999, as in 0.9 or 90%, not {text}"
-        )
-    return ceiling
-
-
-def _say(message: str) -> None:
-    print(f"flowprice: {printable(message)}", file=sys.stderr)

@@ -45,6 +45,7 @@ class Cluster:
     name: str
     tls: bool
     live: bool
+    ceiling: float | None
 
     @property
     def services(self) -> list[Service]:
@@ -94,6 +95,7 @@ class Cluster:
             return ["agent", "--part", file, "--state", f"{places.STATE}/db", stay, *common]
         if self.live:
             common += ["--workers", str(self.workers)] if self.workers else []
+            common += ["--ceiling", str(self.ceiling)] if self.ceiling else []
             dashboard = ["--dashboard", f"0.0.0.0:{places.DASHBOARD_PORT}"]
             return ["serve", file, "--no-agents", "--state", places.STATE, *dashboard, *common]
         outputs = ["-o", places.RESULT, "--trace", places.TRACE]
@@ -107,6 +109,7 @@ def cluster_of(
     name: str = DEFAULT_CLUSTER,
     tls: bool = False,
     live: bool = False,
+    ceiling: float | None = None,
 ) -> Cluster:
     """The demand must fit, unless the cluster is live."""
     try:
@@ -119,7 +122,7 @@ def cluster_of(
         for part in parts
     ]
     verifier = Service(VERIFIER, VERIFIER, places.SCENARIO_NAME, to_text(scenario, "json"))
-    return Cluster(members, verifier, workers_for(scenario, workers), name, tls, live)
+    return Cluster(members, verifier, workers_for(scenario, workers), name, tls, live, ceiling)
 
 
 def literal(text: str) -> str:

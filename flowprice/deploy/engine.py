@@ -31,7 +31,7 @@ def engine() -> Iterator["DockerClient"]:
     try:
         import docker
     except ImportError:
-        raise InputError("this needs the Docker SDK: pip install 'flowprice[docker]'") from None
+        raise InputError("this needs the Docker SDK: pip install docker") from None
     try:
         client = docker.from_env()
     except docker.errors.DockerException as error:

@@ -13,11 +13,11 @@ from flowprice.deploy.images import FOLDER, Images, check_source, source_tree, t
 from flowprice.display import printable
 from flowprice.errors import ExitCode, InputError
 from flowprice.infeasible import infeasible_result
+from flowprice.live.terms import add_ceiling_argument, live_scenario
 from flowprice.options import DEFAULT_CLUSTER, cluster_name
 from flowprice.scenario import Scenario
 from flowprice.scenario.arguments import add_scenario_arguments, scenario_from
 from flowprice.settings import add_settings_arguments, settings_from, with_settings
-from flowprice_agents.live.registry import MAX_ROUTES
 
 
 class Destination(NamedTuple):
@@ -45,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser, file: str, folder: str) -> No
     )
     parser.add_argument("--workers", type=int, metavar="N", help="host the sources in N containers")
     parser.add_argument("--live", action="store_true", help="keep it running, as 'serve' does")
+    add_ceiling_argument(parser)
     parser.add_argument("--tls", action="store_true", help="have the broker speak only TLS")
     parser.add_argument(
         "--cluster",
@@ -71,20 +72,14 @@ def feasible_scenario(arguments: argparse.Namespace) -> Scenario | None:
     scenario = with_settings(scenario_from(arguments), **settings_from(arguments))
     if arguments.live:  # It sheds what does not fit.
         return live_scenario(scenario)
+    if arguments.ceiling:
+        raise InputError("--ceiling needs --live")
     if refusal := infeasible_result(scenario):
         print(f"flowprice: nothing written. {printable(refusal.message or '')}", file=sys.stderr)
         if arguments.json:
             print(refusal.to_json())
         return None
     return scenario
-
-
-def live_scenario(scenario: Scenario) -> Scenario:
-    if (cells := scenario.network.demand.reachable.size) > MAX_ROUTES:
-        raise InputError(
-            f"--live takes at most {MAX_ROUTES:,} sources times nodes, and this has {cells:,}"
-        )
-    return with_settings(scenario, method="newton")
 
 
 def cluster_from(scenario: Scenario, arguments: argparse.Namespace) -> Cluster:
@@ -94,6 +89,7 @@ def cluster_from(scenario: Scenario, arguments: argparse.Namespace) -> Cluster:
         name=arguments.cluster,
         tls=arguments.tls,
         live=arguments.live,
+        ceiling=arguments.ceiling,
     )
     if cluster.workers and arguments.workers is None:
         print(
