@@ -183,7 +183,9 @@ def test_demand_that_does_not_fit_gets_a_cluster_only_if_it_is_live(tmp_path, ca
     assert deploy("compose", file, "-o", tmp_path / "cluster", "--json") == 3
     assert json.loads(capsys.readouterr().out)["status"] == "infeasible"
     assert not (tmp_path / "cluster").exists()
-    assert "source-a" in compose(file, tmp_path / "cluster", "--live")
+    services = compose(file, tmp_path / "cluster", "--live", "--ceiling", "90%")
+    assert "source-a" in services
+    assert services["verifier"]["command"][-2:] == ["--ceiling", "0.9"]
 
 
 def test_an_installed_wheel_writes_all_that_the_images_are_built_from(tmp_path):
