@@ -171,7 +171,7 @@ class Coordinator(Machine):
     def _hear(self, answer: Hello | Status, now: float) -> None:
         self._left.discard(answer.sender)
         self._prober.hear(answer.sender)
-        self._prober.measure(answer.sender, answer.echo, now)
+        self._prober.measure(answer.sender, answer.echo, self._round, now)
 
     def _advance(self, barrier: Barrier, now: float) -> list[Message]:
         outgoing = barrier.advance(now)

@@ -1,6 +1,7 @@
 """When the coordinator probes, and how long each member has left it without an answer."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from statistics import median
 
@@ -25,6 +26,8 @@ class Prober:
         self._round_trip: float | None = _FIRST_GUESS
         self._silence = dict.fromkeys(members, 0.0)
         self._echoes = dict.fromkeys(members, -math.inf)
+        self._round = 0
+        self._slowest = deque([0.0] * 3, maxlen=3)
         self._heard: set[str] = set()
         self._tries = 0
         self._armed = self._awake_since = self.due = 0.0
@@ -46,11 +49,19 @@ class Prober:
     def hear(self, member: str) -> None:
         self._heard.add(member)
 
-    def measure(self, member: str, echo: float | None, now: float) -> None:
-        if echo is not None and echo <= now:
-            self._echoes[member] = max(self._echoes[member], echo)
+    def measure(self, member: str, echo: float | None, number: int, now: float) -> None:
+        """An answer came in the round of this ``number``."""
+        if echo is None or echo > now:
+            return
+        self._echoes[member] = max(self._echoes[member], echo)
+        if echo < self._awake_since:
+            return
+        if number != self._round:
+            self._round = number
+            self._slowest.append(0.0)
+        self._slowest[-1] = max(self._slowest[-1], now - echo)
         # The verifier usually sits next to the broker, and says little about the others' links.
-        if echo is not None and self._awake_since <= echo <= now and member != VERIFIER:
+        if member != VERIFIER:
             self._round_trips[member] = now - echo
             self._round_trip = None
 
@@ -88,7 +99,9 @@ class Prober:
     def _retry_wait(self) -> float:
         quick = 1.6 * self.round_trip + _LEAST_WAIT
         backed_off = quick * _BACKOFF ** max(0, self._tries - _QUICK_TRIES)
-        return max(quick, min(backed_off, _LONGEST_BACKOFF))
+        # Answers that are late round after round mean work, not loss, and probes only add to it.
+        busy = median(self._slowest) / 2
+        return max(quick, min(backed_off, _LONGEST_BACKOFF), busy)
 
     def _arm(self, now: float, wait: float) -> None:
         self._armed, self.due = now, now + min(wait, self._deadline / 8)

@@ -185,6 +185,17 @@ def test_what_is_asked_for_before_it_was_sent_is_not_sent_twice():
         assert [each.sender for each in script.find("direction", 2)].count("source/x") == copies
 
 
+def test_a_member_that_is_slow_in_every_round_draws_few_probes():
+    script = Script(rounds=6)
+    for number in range(1, 6):
+        script.until("price", number)
+        script.inject("pause", "source/x")
+        script.simulator.call_later(1, lambda: script.inject("resume", "source/x"))
+    assert script.settle() == Script(rounds=6).settle()
+    assert len(script.find("probe", 1)) > 10
+    assert len(script.find("probe", 5)) <= 3
+
+
 class Bulky(Script):
     """Two workers with large splits. What worker/0 sends takes ``lag`` longer to arrive."""
 
