@@ -25,13 +25,15 @@ def solve(network: Network, gap: float) -> Answer:
     demand = network.demand
     rates = demand.rates[:, None]
     shares = cp.Variable(demand.reachable.shape, nonneg=True)
-    utilizations = [(demand.rates @ shares) / network.nodes.capacity]
+    busy = cp.Variable(len(network.node_names))  # Keeps the long sums out of the cones.
+    totals = [cp.sum(shares, axis=1) == 1, busy == (demand.rates @ shares) / network.nodes.capacity]
+    utilizations = [busy]
     if np.isfinite(demand.routes.capacity).any():
         utilizations.append(cp.multiply(rates / demand.routes.capacity, shares))
     jobs = sum(cp.sum(cp.inv_pos(1 - each) - 1) for each in utilizations)
     if demand.routes.latency.any():
         jobs += cp.sum(cp.multiply(rates * demand.routes.latency, shares))
-    problem = cp.Problem(cp.Minimize(jobs), [cp.sum(shares, axis=1) == 1])
+    problem = cp.Problem(cp.Minimize(jobs), totals)
     try:
         problem.solve(solver=cp.CLARABEL, tol_gap_rel=gap, tol_gap_abs=gap)
     except cp.SolverError as error:

@@ -20,7 +20,7 @@ from flowprice_solver.newton.walls import shortest
 from flowprice_solver.queues import Queues
 
 # Blocks of this many routes keep a round's temporary arrays in the processor's cache.
-_BLOCK_ROUTES = 12_000
+_BLOCK_ROUTES = 16_000
 _STALLED = 1e-30
 
 
