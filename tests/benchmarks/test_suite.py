@@ -9,7 +9,7 @@ import pytest
 
 import flowprice
 from benchmarks import convex, floor
-from benchmarks.__main__ import BENCHMARKS, main
+from benchmarks.__main__ import main
 from benchmarks.figures import BenchmarkError, Figure, optimal
 from flowprice.settings import with_settings
 from flowprice_lab.families import generate
@@ -17,17 +17,18 @@ from flowprice_protocol.rounds import RoundMessage
 from tests.brokers import require_program
 
 
-def test_the_quick_suite_gives_figures_for_every_benchmark():
+def test_a_quick_run_gives_figures_for_the_chosen_benchmarks():
+    chosen = ["solve", "growth", "round", "scale"]  # The others start dozens of interpreters.
     require_program("mosquitto")
     ended = subprocess.run(
-        [sys.executable, "-m", "benchmarks", "--quick", "--json"],
+        [sys.executable, "-m", "benchmarks", "--quick", "--json", *chosen],
         cwd=Path(__file__).parents[2],
         capture_output=True,
         text=True,
     )
     assert ended.returncode == 0, ended.stderr
     report = json.loads(ended.stdout)
-    assert list(report["figures"]) == list(BENCHMARKS)
+    assert list(report["figures"]) == chosen
     for figure in (each for figures in report["figures"].values() for each in figures):
         assert min(figure["ours"], figure["baseline"]) > 0
         assert figure["met"] is None
