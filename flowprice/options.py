@@ -61,7 +61,15 @@ def interrupt_on_termination() -> None:
         handler = signal.getsignal(signal.SIGINT)
         (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, None)
 
-    signal.signal(signal.SIGTERM, interrupt)
+    for number in termination_signals():
+        signal.signal(number, interrupt)
+
+
+def termination_signals() -> list[signal.Signals]:
+    """SIGTERM, and the closing of the terminal unless ``nohup`` has that ignored."""
+    hang_up = getattr(signal, "SIGHUP", None)
+    is_heard = hang_up is not None and signal.getsignal(hang_up) != signal.SIG_IGN
+    return [signal.SIGTERM, hang_up] if hang_up and is_heard else [signal.SIGTERM]
 
 
 def seconds(text: str) -> float:

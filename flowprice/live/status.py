@@ -42,7 +42,7 @@ class Describer:
         return self.result(steward, now).to_json()
 
     def result(self, steward: Steward, now: float) -> Result:
-        state = (steward.memory, steward.plan, steward.phase, steward.problem)
+        state = (steward.memory, steward.planner.plan, steward.phase, steward.planner.problem)
         if state != self._state:
             self._state, self._result = state, _result(steward)
         update: dict[str, Any] = {"live": _live(steward, now)}
@@ -52,12 +52,14 @@ class Describer:
 
 
 def _result(steward: Steward) -> Result:
-    plan, settings = steward.plan, steward.blueprint.settings
+    plan, settings = steward.planner.plan, steward.blueprint.settings
     fields: dict[str, Any] = _in_effect(steward.seats) | {"transport": "mqtt"}
     if plan is None or steward.phase != "settled":
         stuck = steward.phase == "stuck"
         troubles = (f" {a}: {seat.trouble}." for a, seat in steward.seats.items() if seat.trouble)
-        message = f"No new split: {steward.problem}." if stuck else _UNSETTLED[steward.phase]
+        message = (
+            f"No new split: {steward.planner.problem}." if stuck else _UNSETTLED[steward.phase]
+        )
         return Result(
             status="failed" if stuck else "not_converged",
             method="newton",
@@ -152,13 +154,13 @@ def _rates(seats: dict[str, Seat]) -> dict[str, float]:
 
 
 def _live(steward: Steward, now: float) -> dict[str, Any]:
-    plan, rates, wall_clock = steward.plan, _rates(steward.seats), time.time()
+    plan, rates, wall_clock = steward.planner.plan, _rates(steward.seats), time.time()
     return {
         "phase": steward.phase,
-        "epoch": steward.epochs,
-        "rounds": steward.rounds,
+        "epoch": steward.planner.epochs,
+        "rounds": steward.planner.rounds,
         "steps": steward.steps,
-        "gaps": steward.planning.gaps if steward.planning else [],
+        "gaps": steward.planner.latest.gaps if steward.planner.latest else [],
         "ceiling": steward.blueprint.ceiling,
         "admitted": plan.admission.share if plan else None,
         "rates": rates,

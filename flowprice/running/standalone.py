@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowprice.display import printable
+from flowprice.options import termination_signals
 from flowprice_agents.machine import Blueprint, Machine
 from flowprice_agents.shell import Shell, TwinError, Weather
 from flowprice_agents.store import Store, StoreError
@@ -81,7 +82,7 @@ def log(agent: str, news: str) -> None:
 def on_termination(callback: Callable[[], None]) -> None:
     """Call back on the running loop at SIGTERM or Ctrl-C. As PID 1, only a handler hears them."""
     events = asyncio.get_running_loop()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in (signal.SIGINT, *termination_signals()):
         try:
             events.add_signal_handler(number, callback)
         except NotImplementedError:  # Windows

@@ -112,10 +112,10 @@ def test_a_source_in_a_worker_can_be_changed():
     ],
 )
 def test_a_senseless_change_is_refused_and_changes_nothing(live, target, values, words):
-    epochs = live.steward.epochs
+    epochs = live.steward.planner.epochs
     assert words in live.set(target, **values)
     assert_is_optimum(live.settled(after=1), TOWN)
-    assert live.steward.epochs == epochs
+    assert live.steward.planner.epochs == epochs
 
 
 def test_a_plan_that_the_verifier_rejects_moves_no_traffic():

@@ -130,7 +130,7 @@ def test_a_verifier_that_hears_no_one_evicts_no_one_and_says_so(live):
     assert (result.status, states(result)) == ("failed", {})
     live.simulator.inject("heal", "verifier")
     assert_is_optimum(live.settled(after=DEADLINE), TOWN)
-    assert live.steward.epochs == 1
+    assert live.steward.planner.epochs == 1
 
 
 def test_without_a_coordinator_the_split_stands_and_the_change_waits(live):

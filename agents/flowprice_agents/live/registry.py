@@ -58,7 +58,7 @@ class Registry:
 
     def open_calls(self) -> list[Message]:
         """Those worth repeating: an absent member that is alive will pulse again."""
-        return [call for agent, call in self._calls.items() if self._is_present(agent)]
+        return [call for agent, call in self._calls.items() if self.is_present(agent)]
 
     def hear(self, pulse: Pulse) -> list[Message]:
         agent, seat = pulse.sender, self.seats.get(pulse.sender)
@@ -100,7 +100,7 @@ class Registry:
         for table in (self.epochs, self._silence):
             table.pop(agent, None)
 
-    def _is_present(self, agent: str) -> bool:
+    def is_present(self, agent: str) -> bool:
         return agent in self.seats and self.seats[agent].is_present
 
     def _call(self, agent: str) -> Call:

@@ -7,20 +7,19 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from flowprice_agents.live import changes
-from flowprice_agents.live.admission import admit
 from flowprice_agents.live.dispatch import lagging, move_for, reordered, stepped
 from flowprice_agents.live.ledger import Ledger
-from flowprice_agents.live.planning import Judge, Plan, Planning
+from flowprice_agents.live.planner import Planner
+from flowprice_agents.live.planning import Judge
 from flowprice_agents.live.registry import CHECKS_PER_DEADLINE, Registry
 from flowprice_agents.machine import Machine
 from flowprice_protocol.base import Message
 from flowprice_protocol.live import Answer, Change, Pulse, Query
-from flowprice_protocol.names import COORDINATOR, VERIFIER
+from flowprice_protocol.names import VERIFIER
 from flowprice_protocol.settings import Settings
 
 _FIRST_RETRY, _BACKOFF = 0.1, 1.5
 _REQUESTS_KEPT, _EVENTS_KEPT = 256, 200
-_MOST_DOUBLINGS = 7
 _LONGEST_REFUSAL = 2000
 
 Phase = Literal["gathering", "planning", "rolling_out", "settled", "stuck"]
@@ -58,7 +57,7 @@ class StewardBlueprint:
 
 
 class Steward(Machine):
-    """A change that comes during an epoch is planned for in the next, which follows at once."""
+    """Joins the registry, the planner and the rollout, and repeats what goes unanswered."""
 
     def __init__(self, blueprint: StewardBlueprint, life: str, ledger: Ledger) -> None:
         super().__init__(VERIFIER)
@@ -69,14 +68,18 @@ class Steward(Machine):
             self.seats, blueprint.expected, life, blueprint.settings.deadline, self._note
         )
         self.events: deque[Happening] = deque(maxlen=_EVENTS_KEPT)
-        self.planning: Planning | None = None
-        self.plan: Plan | None = None
-        self.problem: str | None = None
-        self.epochs = self.rounds = self.steps = 0
+        self.planner = Planner(
+            self.registry,
+            life,
+            blueprint.settings,
+            blueprint.ceiling,
+            blueprint.judge,
+            self._note,
+            warm=blueprint.warm,
+        )
+        self.steps = 0
         self.phase: Phase = "gathering"
         self._requests = ledger.requests
-        self._is_planning = self._cautious = False
-        self._planned_for, self._failures, self._replan_at = -1, 0, math.inf
         self._addresses = self._node_addresses()
         self._stepped_on: tuple[object, ...] = ()
         self._now = 0.0
@@ -87,7 +90,8 @@ class Steward(Machine):
         self._now = now
         if self._next_check == math.inf:
             self._gather_until, self._next_check = now + self.blueprint.patience, now
-        outgoing = self.planning.witness.connected(now) if self.planning else []
+        latest = self.planner.latest
+        outgoing = latest.witness.connected(now) if latest else []
         self._retry_wait, self._next_retry = _FIRST_RETRY, now
         return self._act([*outgoing, *self.registry.call(sorted(self.registry.unheard))])
 
@@ -99,8 +103,9 @@ class Steward(Machine):
             return self._act([self._on_change(message)])
         if isinstance(message, Query):
             return [_answer(message, result=self.blueprint.describe(self, now))]
-        outgoing = self.planning.run.receive(message, now) if self.planning else []
-        is_news = self._is_planning and self.planning and self.planning.is_over
+        latest = self.planner.latest
+        outgoing = latest.run.receive(message, now) if latest else []
+        is_news = self.planner.under_way and self.planner.under_way.is_over
         return self._act(outgoing) if is_news else outgoing
 
     def tick(self, now: float) -> list[Message]:
@@ -108,11 +113,7 @@ class Steward(Machine):
         outgoing: list[Message] = []
         if now >= self._next_check:
             self._next_check = now + self.blueprint.settings.deadline / CHECKS_PER_DEADLINE
-            outgoing += self.registry.check()
-            if self.planning and self._is_planning:
-                outgoing += self.planning.witness.tick_if_due(now)
-            if now >= self._replan_at:
-                self._planned_for = -1
+            outgoing += [*self.registry.check(), *self.planner.check(now)]
         if now >= self._next_retry:
             self._next_retry = math.inf
             self._retry_wait = min(
@@ -128,9 +129,11 @@ class Steward(Machine):
         """Do whatever has become possible."""
         if self.registry.unheard and self._now >= self._gather_until:
             self.registry.unheard.intersection_update(self.seats)
-        self._close_epoch()
-        if not self.registry.unheard or self.epochs:
-            outgoing += self._open_epoch()
+        self.planner.close_epoch(self._now)
+        may_plan = not self.registry.unheard or self.planner.epochs
+        if may_plan and (opening := self.planner.open_epoch(self._now)):
+            outgoing += opening
+            self._retry_wait, self._next_retry = _FIRST_RETRY, math.inf
         outgoing += self._step(impatient=False)
         self._update_phase()
         if self.seats != self._ledger.seats or self._requests != self._ledger.requests:
@@ -159,57 +162,6 @@ class Steward(Machine):
             self._note("set", change.target, changes.describe(change))
         return _answer(change)
 
-    def _open_epoch(self) -> list[Message]:
-        if self._is_planning or self._planned_for == self.registry.changes:
-            return []
-        self._planned_for, self._replan_at = self.registry.changes, math.inf
-        blueprint = self.blueprint
-        admission = admit(self.seats, blueprint.ceiling, cautious=self._cautious)
-        agents = [a for a, seat in self.seats.items() if seat.is_present and seat.profile.sources]
-        self.epochs += 1
-        if not admission.planned.hosts:
-            self._adopt(Plan.empty(admission, agents))
-            return []
-        if not self._is_present(COORDINATOR):
-            self.problem = "the coordinator is absent, so no new split can be planned"
-            return []
-        previous = self.plan if blueprint.warm and not self._failures else None
-        self.planning = Planning(
-            self._life, self.epochs, admission, agents, blueprint.settings, previous
-        )
-        self._is_planning, self.problem = True, None
-        self._retry_wait, self._next_retry = _FIRST_RETRY, math.inf
-        return [*self.planning.assignments.values(), *self.planning.witness.connected(self._now)]
-
-    def _close_epoch(self) -> None:
-        planning = self.planning
-        if planning is None or not self._is_planning:
-            return
-        if not planning.is_over:
-            if not all(map(self._is_present, planning.assignments)):
-                self._is_planning = False  # The departure is a change, so another epoch follows.
-            return
-        self._is_planning = False
-        self.rounds += max(len(planning.gaps) - 1, 0)
-        plan = planning.conclude(self.blueprint.judge)
-        if isinstance(plan, Plan):
-            self._adopt(plan)
-            return
-        self.problem = plan
-        # Numbers that defeat the method get one more try: from cold, and with more headroom.
-        if planning.cluster_failure is not None or not self._cautious:
-            check = self.blueprint.settings.deadline / CHECKS_PER_DEADLINE
-            self._replan_at = self._now + check * (2 ** min(self._failures, _MOST_DOUBLINGS) - 1)
-        self._failures += 1
-        self._cautious |= planning.cluster_failure is None
-        self._note("fail", COORDINATOR, plan)
-
-    def _adopt(self, plan: Plan) -> None:
-        self.plan, self.problem, self._cautious, self._failures = plan, None, False, 0
-        share = plan.admission.share
-        shedding = "" if share == 1 else f"; admitting {share:.1%} of the demand"
-        self._note("plan", f"epoch {self.epochs}", f"{plan.rounds} rounds{shedding}")
-
     def _step(self, *, impatient: bool) -> list[Message]:
         """Wait for every source before the next step, as they share the room, but not for long."""
         seats, ordered = self.seats, {}
@@ -219,14 +171,14 @@ class Steward(Machine):
                 a: reordered(seat) for a, seat in seats.items() if seat.steers and seat.shares
             }
         awaited = self._unconfirmed()
-        if self.plan and (impatient or not awaited):
-            movers = lagging(seats, self.plan.shares)
+        if self.planner.plan and (impatient or not awaited):
+            movers = lagging(seats, self.planner.plan.shares)
             # A proxy that refuses one move may take a later one.
             movers = [a for a in movers if seats[a].confirmed or seats[a].trouble]
-            state = (self.plan, *seats.values())
+            state = (self.planner.plan, *seats.values())
             if movers and state != self._stepped_on:
                 self._stepped_on = state
-                ordered |= stepped(seats, self.plan.shares, movers, self.blueprint.ceiling)
+                ordered |= stepped(seats, self.planner.plan.shares, movers, self.blueprint.ceiling)
         if ordered:
             seats.update(ordered)
             self.steps += 1
@@ -234,35 +186,28 @@ class Steward(Machine):
         return [move_for(agent, seats) for agent in ordered]
 
     def _unanswered(self) -> list[Message]:
-        outgoing = self.registry.open_calls()
-        if self.planning and self._is_planning:
-            epoch, heard = self.planning.run.epoch, self.registry.epochs
-            assignments = self.planning.assignments.items()
-            outgoing += [each for agent, each in assignments if heard.get(agent) != epoch]
-        return [*outgoing, *(move_for(agent, self.seats) for agent in self._unconfirmed())]
+        moves = (move_for(agent, self.seats) for agent in self._unconfirmed())
+        return [*self.registry.open_calls(), *self.planner.unanswered(), *moves]
 
     def _update_phase(self) -> None:
         before = self.phase
-        if not self.epochs:
+        if not self.planner.epochs:
             self.phase = "gathering"
-        elif self._is_planning or (self._failures == 1 and self._replan_at < math.inf):
-            self.phase = "planning"  # One failure is usual when a member dies during an epoch.
-        elif self.problem or self.plan is None:
+        elif self.planner.is_busy:
+            self.phase = "planning"
+        elif self.planner.problem or self.planner.plan is None:
             self.phase = "stuck"
-        elif self._unconfirmed() or lagging(self.seats, self.plan.shares):
+        elif self._unconfirmed() or lagging(self.seats, self.planner.plan.shares):
             self.phase = "rolling_out"
         else:
             self.phase = "settled"
         if self.phase == "settled" != before:
-            self._note("settle", f"epoch {self.epochs}", "the plan is in effect")
+            self._note("settle", f"epoch {self.planner.epochs}", "the plan is in effect")
 
     def _unconfirmed(self) -> list[str]:
         return [
             agent for agent, seat in self.seats.items() if seat.is_present and not seat.confirmed
         ]
-
-    def _is_present(self, agent: str) -> bool:
-        return agent in self.seats and self.seats[agent].is_present
 
     def _node_addresses(self) -> dict[str, str | None]:
         return {a: seat.profile.node.address for a, seat in self.seats.items() if seat.profile.node}

@@ -56,7 +56,9 @@ def _live_through(churn: Churn, random: Random) -> str | None:
     simulator.run(seconds=DEADLINE)
     if not service.settle(_DEADLINES_TO_SETTLE * DEADLINE):
         steward = service.steward
-        return churn.watch.violation or f"progress: still {steward.phase} ({steward.problem})"
+        return (
+            churn.watch.violation or f"progress: still {steward.phase} ({steward.planner.problem})"
+        )
     simulator.run(seconds=3 * DEADLINE)
     churn.sent.clear()
     simulator.run(seconds=DEADLINE)
