@@ -9,7 +9,6 @@ from pathlib import Path
 from flowprice.errors import ExitCode, InputError
 from flowprice.output import write_atomically
 from flowprice.result import Result
-from flowprice.split_csv import split_csv
 
 
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +39,8 @@ def finish(result: Result, arguments: argparse.Namespace, problem: str | None = 
     """Save and print the result. A file that cannot be written costs no other output."""
     problems = [problem, _save(arguments.output, lambda: result.to_json() + "\n")]
     if result.flows:
+        from flowprice.split_csv import split_csv  # Agents load this module, and write no CSV.
+
         problems.append(_save(arguments.csv, lambda: split_csv(result.flows)))
     elif arguments.csv is not None:
         warn(f"{arguments.csv}: not written, as there is no split")

@@ -3,14 +3,16 @@
 import argparse
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import get_args
+from typing import TYPE_CHECKING, get_args
 
 from flowprice.documents import validate
-from flowprice.scenario import Scenario
 from flowprice_protocol.settings import Method, Settings
 
+if TYPE_CHECKING:
+    from flowprice.scenario import Scenario
 
-def with_settings(scenario: Scenario, **changes: object) -> Scenario:
+
+def with_settings(scenario: "Scenario", **changes: object) -> "Scenario":
     """A change to None is no change."""
     given = {name: value for name, value in changes.items() if value is not None}
     if not given:

@@ -6,21 +6,24 @@ import sys
 import time
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from flowprice.display import add_output_arguments, check_outputs, finish
 from flowprice.documents import read_model
 from flowprice.documents.mistakes import unknown
 from flowprice.errors import ExitCode, InputError
-from flowprice.faults import read_plan
 from flowprice.live.address_file import awaited_address, find_broker, not_served
 from flowprice.options import add_cluster_arguments, add_measure_arguments, seconds
 from flowprice.parts import Part, parts_of
 from flowprice.running.standalone import AgentError, Post, attend, log
-from flowprice.scenario import Scenario, load
 from flowprice.settings import add_settings_arguments, settings_from, with_settings
 from flowprice_agents.machine import Machine
-from flowprice_lab.faults.weather import Weather
+from flowprice_agents.shell import Weather
 from flowprice_protocol.names import SOURCE, VERIFIER, role_of
+
+# An agent with a part needs no reader of scenarios or plans, and is smaller without them.
+if TYPE_CHECKING:
+    from flowprice.scenario import Scenario
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -112,18 +115,27 @@ def _reside(part: Part, post: Post, arguments: argparse.Namespace) -> Machine:
 
 
 def _post(arguments: argparse.Namespace) -> Post:
-    _, plan = read_plan(arguments.faults)
     return Post(
         address=find_broker(arguments.broker, arguments.cluster),
         cluster=arguments.cluster,
         patience=None if arguments.stay or arguments.live else arguments.wait,
         state=arguments.state,
         ready_file=arguments.ready_file,
-        weather=Weather(plan, patterns=True) if plan.network else None,
+        weather=_weather(arguments.faults) if arguments.faults else None,
     )
 
 
-def _scenario(arguments: argparse.Namespace) -> Scenario:
+def _weather(path: str) -> Weather | None:
+    from flowprice.faults import read_plan
+    from flowprice_lab.faults import weather
+
+    _, plan = read_plan(path)
+    return weather.Weather(plan, patterns=True) if plan.network else None
+
+
+def _scenario(arguments: argparse.Namespace) -> "Scenario":
+    from flowprice.scenario import load
+
     changes = settings_from(arguments) | ({"method": "newton"} if arguments.live else {})
     return with_settings(load(arguments.scenario), **changes)
 
@@ -141,6 +153,7 @@ def _verify(arguments: argparse.Namespace, post: Post) -> int:
     faults = None
     if arguments.cue:
         from flowprice.deploy.cues import CuedCluster
+        from flowprice.faults import read_plan
 
         faults = read_plan(arguments.cue)[1], CuedCluster()
     result, problem = witness_run(_scenario(arguments), post, arguments.trace, faults)

@@ -12,7 +12,6 @@ from flowprice.documents.json_syntax import RepeatedKey, parse_json
 from flowprice.documents.mistakes import Mistake
 from flowprice.documents.text import read_text
 from flowprice.documents.validation import Model, checked
-from flowprice.documents.yaml_syntax import line_of, parse_yaml
 
 _LONGEST_SEARCHED = 8 * 2**20
 """Finding a line means parsing again, which past this many characters is not worth the wait."""
@@ -37,6 +36,8 @@ class Document:
         try:
             yield
         except Mistake as mistake:
+            from flowprice.documents.yaml_syntax import line_of
+
             searchable = not mistake.line and len(self.text) <= _LONGEST_SEARCHED
             line = line_of(self.text, mistake.place) if searchable else None
             raise mistake.error(self.origin, line) from None
@@ -54,7 +55,7 @@ class Document:
 
     def _yaml(self) -> object:
         try:
-            return parse_yaml(self.text)
+            return _yaml(self.text)
         except Mistake as mistake:
             if self._is_named_json and mistake.cause.startswith("not valid YAML"):
                 return self._json()  # Its message is the one that fits the file's name.
@@ -67,13 +68,13 @@ class Document:
             raise self._with_lines(mistake) from None
         except json.JSONDecodeError as error:
             if not self._is_named_json:
-                return parse_yaml(self.text)
+                return _yaml(self.text)
             cause = f"not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}"
             raise Mistake(cause + _json_hint(error), line=error.lineno) from None
 
     def _with_lines(self, repeated: Mistake) -> Mistake:
         try:
-            parse_yaml(self.text[:_LONGEST_SEARCHED])
+            _yaml(self.text[:_LONGEST_SEARCHED])
         except Mistake as located:
             if located.cause.startswith(repeated.cause):
                 return located
@@ -104,3 +105,9 @@ def validate(document: object, model: type[Model], origin: str) -> Model:
     """``document`` as a ``model``; ``origin`` says in messages where it came from."""
     with Document(origin).naming_mistakes():
         return checked(document, model)
+
+
+def _yaml(text: str) -> object:
+    from flowprice.documents.yaml_syntax import parse_yaml  # A megabyte that JSON does not need.
+
+    return parse_yaml(text)
