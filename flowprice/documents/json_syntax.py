@@ -4,8 +4,7 @@ import json
 from collections import Counter
 from typing import Any
 
-from flowprice.documents.mistakes import Mistake, shown
-from flowprice.documents.yaml_syntax import MAX_DEPTH
+from flowprice.documents.mistakes import MAX_DEPTH, Mistake, shown
 
 
 class RepeatedKey(Mistake):

@@ -11,6 +11,7 @@ from flowprice.errors import InputError
 Place = tuple[str | int, ...]
 """The keys and list positions that lead from a document's top to one of its values."""
 
+MAX_DEPTH = 32
 _LONGEST_SHOWN = 60
 _MOST_COMPARED = 2000
 _MOST_LISTED = 12

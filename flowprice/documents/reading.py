@@ -55,7 +55,7 @@ class Document:
 
     def _yaml(self) -> object:
         try:
-            return _yaml(self.text)
+            return _parsed_yaml(self.text)
         except Mistake as mistake:
             if self._is_named_json and mistake.cause.startswith("not valid YAML"):
                 return self._json()  # Its message is the one that fits the file's name.
@@ -68,13 +68,13 @@ class Document:
             raise self._with_lines(mistake) from None
         except json.JSONDecodeError as error:
             if not self._is_named_json:
-                return _yaml(self.text)
+                return _parsed_yaml(self.text)
             cause = f"not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}"
             raise Mistake(cause + _json_hint(error), line=error.lineno) from None
 
     def _with_lines(self, repeated: Mistake) -> Mistake:
         try:
-            _yaml(self.text[:_LONGEST_SEARCHED])
+            _parsed_yaml(self.text[:_LONGEST_SEARCHED])
         except Mistake as located:
             if located.cause.startswith(repeated.cause):
                 return located
@@ -107,7 +107,7 @@ def validate(document: object, model: type[Model], origin: str) -> Model:
         return checked(document, model)
 
 
-def _yaml(text: str) -> object:
+def _parsed_yaml(text: str) -> object:
     from flowprice.documents.yaml_syntax import parse_yaml  # A megabyte that JSON does not need.
 
     return parse_yaml(text)

@@ -10,9 +10,8 @@ from typing import Any
 
 import yaml
 
-from flowprice.documents.mistakes import Mistake, Place, shown
+from flowprice.documents.mistakes import MAX_DEPTH, Mistake, Place, shown
 
-MAX_DEPTH = 32
 MAX_VALUES = 50_000_000
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
