@@ -2,10 +2,9 @@
 
 import argparse
 import json
-import sys
 
 from flowprice.commands import status
-from flowprice.display import printable
+from flowprice.display import printable, warn
 from flowprice.errors import ExitCode, InputError
 from flowprice.live.client import ClusterError, change
 from flowprice_protocol.units import parse_duration
@@ -47,7 +46,7 @@ def execute(arguments: argparse.Namespace) -> int:
     try:
         change(arguments.target, arguments.broker, latency=latency, **values)
     except ClusterError as error:
-        print(f"flowprice: {printable(str(error))}", file=sys.stderr)
+        warn(str(error))
         if arguments.json:
             print(json.dumps({"status": "failed", "message": str(error)}))
         return ExitCode.CLUSTER_FAILURE

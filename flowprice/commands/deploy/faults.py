@@ -2,12 +2,11 @@
 
 import argparse
 import json
-import sys
 from pathlib import Path
 
 from flowprice.deploy.engine import Containers, EngineError, engine, project_in
 from flowprice.deploy.faults import cast_in, check_targets, disturb_live, is_live, run_with_faults
-from flowprice.display import add_output_arguments, check_outputs, finish, printable
+from flowprice.display import add_output_arguments, check_outputs, finish, warn
 from flowprice.errors import ExitCode, InputError
 from flowprice.faults import add_fault_arguments, plan_from, read_plan
 from flowprice.options import interrupt_on_termination
@@ -50,7 +49,7 @@ def execute(arguments: argparse.Namespace) -> int:
                     print(json.dumps({"format": 1, "events": events}, indent=2))
                 return ExitCode.OPTIMAL
     except EngineError as error:
-        print(f"flowprice: {printable(str(error))}", file=sys.stderr)
+        warn(str(error))
         if arguments.json:
             print(json.dumps({"status": "failed", "message": str(error)}))
         return ExitCode.CLUSTER_FAILURE

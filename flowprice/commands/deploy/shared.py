@@ -10,7 +10,7 @@ from typing import NamedTuple
 from flowprice.deploy.cluster import Cluster, cluster_of
 from flowprice.deploy.folder import claim, seen_from, write_cluster
 from flowprice.deploy.images import FOLDER, Images, check_source, source_tree, tag_of
-from flowprice.display import printable
+from flowprice.display import printable, warn
 from flowprice.errors import ExitCode, InputError
 from flowprice.infeasible import infeasible_result
 from flowprice.live.terms import add_ceiling_argument, live_scenario
@@ -75,7 +75,7 @@ def feasible_scenario(arguments: argparse.Namespace) -> Scenario | None:
     if arguments.ceiling:
         raise InputError("--ceiling needs --live")
     if refusal := infeasible_result(scenario):
-        print(f"flowprice: nothing written. {printable(refusal.message or '')}", file=sys.stderr)
+        warn(f"nothing written. {refusal.message or ''}")
         if arguments.json:
             print(refusal.to_json())
         return None

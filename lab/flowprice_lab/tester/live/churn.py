@@ -38,7 +38,6 @@ class Churn:
         self._random = random
         self._unanswered: list[Change] = []
         self._struck: set[str] = set()
-        self._in_effect: dict[str, tuple[Machine, int]] = {}
         self._applying: set[tuple[Machine, int]] = set()
         latency = random.choice([0.0, 0.005, 0.03])
         rule = NetworkRule(
