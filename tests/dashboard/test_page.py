@@ -10,6 +10,8 @@ from tests.served import serving
 sync_api = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 expect = sync_api.expect
 expect.set_options(timeout=90_000)
+# Chromium aborts its requests when a network interface comes or goes, as Docker's do.
+pytestmark = pytest.mark.xdist_group("docker")
 
 MARKUP = "<b>x"
 SCENARIO = {
