@@ -9,16 +9,16 @@ from types import SimpleNamespace
 import pytest
 
 import flowprice
-from flowprice.documents import read_model
-from flowprice.parts import Part
+from flowprice.cluster.partitioning import partition_for
+from flowprice.cluster.parts import Part
+from flowprice.cluster.recorder import Recorder
+from flowprice.io.reading import read_model
 from flowprice.report import write_report
-from flowprice.running.casting import cast_for
-from flowprice.running.recorder import Recorder
-from flowprice.settings import with_settings
-from flowprice_agents.member import MemberBlueprint
-from flowprice_agents.store import Store
-from flowprice_agents.witness import WitnessRole, is_over
-from flowprice_lab.simulator import Simulator
+from flowprice.scenario.overrides import with_settings
+from flowprice_agents.core.collector import SplitCollector, is_over
+from flowprice_agents.core.member import MemberSpec
+from flowprice_agents.runtime.store import Store
+from flowprice_agents.sim.simulator import Simulator
 from tests.live.simulated import Live
 
 FOLDER = Path(__file__).with_name("format1")
@@ -56,10 +56,10 @@ def test_a_part_keeps_the_fingerprint_that_its_state_is_stored_under():
 def test_agents_resume_a_run_from_their_state(method, tmp_path):
     scenario = with_settings(flowprice.load(SCENARIO), method=method)
     recorder, simulator = Recorder(scenario), Simulator()
-    blueprints = cast_for(scenario, None).blueprints(scenario.settings, None)
-    for blueprint in (MemberBlueprint(WitnessRole(recorder), 60), *blueprints):
-        simulator.add(blueprint)
-    restore(simulator, ["verifier", *(each.name for each in blueprints)], method, tmp_path)
+    specs = partition_for(scenario, None).specs(scenario.settings, None)
+    for spec in (MemberSpec(SplitCollector(recorder), 60), *specs):
+        simulator.add(spec)
+    restore(simulator, ["verifier", *(each.name for each in specs)], method, tmp_path)
     assert simulator.run(lambda: is_over(simulator.machine("verifier")), 600)
     assert recorder.history[0].round == 2
     assert simulator.counts["runs_restarted"] == 0
@@ -70,6 +70,6 @@ def test_agents_resume_a_run_from_their_state(method, tmp_path):
 def test_a_live_cluster_keeps_its_changes_and_its_split(tmp_path):
     live = Live(SCENARIO)
     restore(live.simulator, ["verifier", "source/x"], "live", tmp_path)
-    assert sum(live.simulator.machine("source/x").holding.shares["x"].values()) == pytest.approx(1)
+    assert sum(live.simulator.machine("source/x").state.shares["x"].values()) == pytest.approx(1)
     result = live.settled(after=1)
     assert (result.status, result.live["rates"]) == ("optimal", {"x": 25})
