@@ -3,7 +3,7 @@
 import numpy as np
 
 from flowprice_solver.arrays import Floats, ratio, row_dots
-from flowprice_solver.certificate import Appraisal, source_bound
+from flowprice_solver.certificate import Evaluation, source_bound
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
 from flowprice_solver.response import best_response
@@ -39,7 +39,7 @@ class SourceResponse:
     def lower_bound(self) -> float:
         return source_bound(self._demand, self._prices, self._levels)
 
-    def appraise(self, flows: Floats) -> Appraisal:
+    def evaluate(self, flows: Floats) -> Evaluation:
         """Step 5: the worst of the conservation, fixed-point and KKT residuals, each relative."""
         rates, routes = self._demand.rates, self._demand.routes
         unplaced = np.abs(flows.sum(axis=1) - rates)
@@ -47,7 +47,7 @@ class SourceResponse:
         dearer = np.abs(routes.marginal(flows) + self._prices - self._levels[:, None])
         wasted = row_dots(flows, dearer) / self._levels
         residual = ratio(np.maximum(np.maximum(unplaced, distance), wasted), rates).max()
-        return Appraisal(float(routes.cost(flows).sum()), float(residual))
+        return Evaluation(float(routes.cost(flows).sum()), float(residual))
 
 
 def step_bound(room: float, change: float, eta: float) -> float:

@@ -47,6 +47,11 @@ def tightest_cut(network: Network) -> Cut:
     return cut
 
 
+def fullest_cut(network: Network) -> Cut:
+    """The cut whose demand most exceeds its capacity. No split sheds less than that excess."""
+    return _cut_around(network, _blocked_sources(network, 1.0) & (network.demand.rates > 0))
+
+
 def _usable_capacity(network: Network) -> Floats:
     return np.minimum(network.demand.route_capacity, network.nodes.capacity)
 

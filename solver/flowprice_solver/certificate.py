@@ -9,9 +9,11 @@ from flowprice_solver.arrays import Floats, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
 
+_RESIDUAL_PER_GAP, _LEAST_RESIDUAL, _MOST_RESIDUAL = 100, 1e-9, 0.01
 
-class Appraisal(NamedTuple):
-    """A member's part in judging a split that could end the run."""
+
+class Evaluation(NamedTuple):
+    """A member's cost and residual under a split that could end the run."""
 
     cost: float
     residual: float
@@ -27,24 +29,26 @@ def source_bound(demand: Demand, prices: Floats, levels: Floats) -> float:
     net = prices - levels[:, None]
     excess = np.where(demand.reachable, -net - demand.routes.idle_marginal, 0.0)
     flows = np.minimum(demand.routes.load_at(excess), demand.rates[:, None])
-    return float((levels * demand.rates + row_dots(flows, demand.routes.delay(flows) + net)).sum())
+    return float(
+        (levels * demand.rates + row_dots(flows, demand.routes.average(flows) + net)).sum()
+    )
 
 
 def node_bound(nodes: Queues, prices: Floats) -> float:
     """The least that these nodes' cost can be, net of what they earn at these prices."""
     loads = nodes.load_at(prices - nodes.idle_marginal)
-    return float((loads * (nodes.delay(loads) - prices)).sum())
+    return float((loads * (nodes.average(loads) - prices)).sum())
 
 
-def appraise_nodes(
+def evaluate_nodes(
     nodes: Queues, loads: Floats, prices: Floats, strictness: Floats | float = 1.0
-) -> Appraisal | None:
+) -> Evaluation | None:
     """The cost of these loads and how far the prices are from it; None if they do not fit."""
     if (loads >= nodes.capacity).any():
         return None
     marginal = nodes.marginal(loads)
     mismatch = strictness * np.abs(marginal - prices) / marginal
-    return Appraisal(float(nodes.cost(loads).sum()), float(mismatch.max()))
+    return Evaluation(float(nodes.cost(loads).sum()), float(mismatch.max()))
 
 
 def relative_gap(objective: float, bound: float) -> float:
@@ -52,13 +56,14 @@ def relative_gap(objective: float, bound: float) -> float:
     return min(max((objective - bound) / objective, 0.0), 1.0) if objective else 0.0
 
 
-def stationary(appraisals: Sequence[Appraisal], gap: float) -> bool:
+def stationary(evaluations: Sequence[Evaluation], gap: float) -> bool:
     """Whether a candidate's marginal costs agree well enough to be worth a certificate.
 
     The gap alone would leave the split of a source with little traffic all but arbitrary.
     """
-    return max(appraisal.residual for appraisal in appraisals) <= max(min(100 * gap, 0.01), 1e-9)
+    allowed = max(min(_RESIDUAL_PER_GAP * gap, _MOST_RESIDUAL), _LEAST_RESIDUAL)
+    return max(evaluation.residual for evaluation in evaluations) <= allowed
 
 
-def candidate_gap(appraisals: Sequence[Appraisal], lower_bound: float) -> float:
-    return relative_gap(sum(appraisal.cost for appraisal in appraisals), lower_bound)
+def candidate_gap(evaluations: Sequence[Evaluation], lower_bound: float) -> float:
+    return relative_gap(sum(evaluation.cost for evaluation in evaluations), lower_bound)

@@ -1,7 +1,10 @@
 """The best response of one source whose routes are single servers, in plain floats.
 
 An agent of its own has a handful of routes, and NumPy would spend far longer on its calls than
-on the arithmetic. The steps are those of ``response``, and so are the results.
+on the arithmetic. The steps are those of ``response``, and so are the results, bit for bit.
+
+Without this module a response on ``paper`` takes 15 times as long, the ``round`` benchmark's
+``algorithm1`` 5 x 3 about 1.2 times, and the same run on the simulator twice as long.
 """
 
 import math

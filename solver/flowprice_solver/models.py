@@ -75,7 +75,7 @@ class MMc:
 
 
 def model_flaw(model: DelayModel, capacity: float) -> str | None:
-    """Why a user's model cannot be optimized over, judged at sample loads; None if it can."""
+    """Why a user's model cannot be optimized over, tested at sample loads; None if it can."""
     load = capacity * np.linspace(0.05, 0.95, 19)
     capacities = np.full_like(load, capacity)
     nudge = 1e-6 * capacity

@@ -24,6 +24,10 @@ class Demand:
     def __getitem__(self, rows: Any) -> "Demand":
         return Demand(self.rates[rows], self.routes[rows], self.reachable[rows])
 
+    def weighted(self, cost_weight: float) -> "Demand":
+        routes = self.routes.weighted(cost_weight)
+        return self if routes is self.routes else replace(self, routes=routes)
+
     @cached_property
     def lone_routes(self) -> list[SingleServer] | None:
         """The routes in plain floats, if this is one source and they are all single servers."""
@@ -47,15 +51,51 @@ class Network:
 
     def scaled(self, factor: float) -> "Network":
         """The same network with every rate multiplied by ``factor``."""
-        return replace(self, demand=replace(self.demand, rates=self.demand.rates * factor))
+        return self.with_rates(self.demand.rates * factor)
+
+    def with_rates(self, rates: Floats) -> "Network":
+        return replace(self, demand=replace(self.demand, rates=rates))
+
+    @property
+    def cost_weight(self) -> float:
+        return self.nodes.cost_weight
+
+    @property
+    def has_costs(self) -> bool:
+        return any(
+            each.job_cost is not None and each.job_cost.any()
+            for each in (self.demand.routes, self.nodes)
+        )
+
+    def weighted(self, cost_weight: float) -> "Network":
+        """The same network, in whose objective a unit of money is worth this many seconds."""
+        if cost_weight == self.cost_weight:
+            return self
+        demand = self.demand.weighted(cost_weight)
+        return replace(self, demand=demand, nodes=self.nodes.weighted(cost_weight))
 
     def within_capacity(self, flows: Floats) -> bool:
         routes_fit = (flows < self.demand.routes.capacity).all()
         return bool(routes_fit and (flows.sum(axis=0) < self.nodes.capacity).all())
 
     def objective(self, flows: Floats) -> float:
-        """Total delay F: the mean number of jobs under way."""
+        """F: the total delay, plus ``cost_weight`` times the spending."""
         return float(self.demand.routes.cost(flows).sum() + self.nodes.cost(flows.sum(0)).sum())
+
+    def total_delay(self, flows: Floats) -> float:
+        """The mean number of jobs under way."""
+        return self.weighted(0.0).objective(flows)
+
+    def spending(self, flows: Floats) -> float:
+        """Money per second."""
+        return self.demand.routes.spending(flows) + self.nodes.spending(flows.sum(axis=0))
+
+    @property
+    def penalties(self) -> Floats:
+        """The seconds that a job's cost is worth, on each route and in its node."""
+        routes, nodes = self.demand.routes, self.nodes
+        parts = (each.penalty for each in (routes, nodes) if each.penalty is not None)
+        return sum(parts, np.zeros_like(routes.capacity))
 
     def utilization(self, flows: Floats) -> Floats:
         loads: Floats = flows.sum(axis=0)

@@ -14,7 +14,7 @@ NEAR_CAPACITY = 1 - 2.0**-48
 
 
 class SingleServer(NamedTuple):
-    """One queue's closed form, D = base + weight / (1 - load * service)."""
+    """One queue's closed form, D + penalty = base + weight / (1 - load * service)."""
 
     capacity: float
     service: float
@@ -24,9 +24,11 @@ class SingleServer(NamedTuple):
 
 
 class Queues:
-    """The cost g(x) = x D(x) of every element of an array, and its derivatives.
+    """Every element's term of the objective, g(x) = x (D(x) + penalty), and its derivatives.
 
     An infinite ``capacity`` means latency only. Element k follows ``models[model_index[k]]``.
+    ``job_cost`` is money per job, or None if all are free. Times ``cost_weight``, it is the
+    ``penalty`` in seconds, which is part of everything here except ``delay`` and ``idle_delay``.
     """
 
     def __init__(
@@ -35,16 +37,21 @@ class Queues:
         latency: Floats | None = None,
         models: Sequence[DelayModel] = (MM1,),
         model_index: Ints | None = None,
+        job_cost: Floats | None = None,
+        cost_weight: float = 0.0,
     ) -> None:
         self.capacity = capacity
         self.latency = np.zeros_like(capacity) if latency is None else latency
         self.models = tuple(models)
         self.model_index = np.zeros(capacity.shape, np.intp) if model_index is None else model_index
+        self.job_cost, self.cost_weight = job_cost, cost_weight
+        self.penalty = cost_weight * job_cost if cost_weight and job_cost is not None else None
         # Single servers share the closed form D = base + weight / (1 - utilization).
         scv = np.array([model.scv if type(model) is MG1 else 1.0 for model in self.models])
         self._service = 1 / capacity
         self._weight = self._service * ((1 + scv) / 2)[self.model_index]
-        self._base = self.latency + (self._service - self._weight)
+        self._fixed = self.latency if self.penalty is None else self.latency + self.penalty
+        self._base = self._fixed + (self._service - self._weight)
         self._others: list[tuple[DelayModel, Mask]] = [
             (model, where)
             for index, model in enumerate(self.models)
@@ -53,20 +60,51 @@ class Queues:
         ]
 
     def __getitem__(self, key: Any) -> "Queues":
-        return Queues(self.capacity[key], self.latency[key], self.models, self.model_index[key])
+        return Queues(
+            self.capacity[key],
+            self.latency[key],
+            self.models,
+            self.model_index[key],
+            None if self.job_cost is None else self.job_cost[key],
+            self.cost_weight,
+        )
+
+    def replace(self, **changes: Any) -> "Queues":
+        """A copy with other values for some of the constructor's arguments."""
+        names = ("capacity", "latency", "models", "model_index", "job_cost", "cost_weight")
+        return Queues(**{name: getattr(self, name) for name in names} | changes)
+
+    def weighted(self, cost_weight: float) -> "Queues":
+        return self if cost_weight == self.cost_weight else self.replace(cost_weight=cost_weight)
 
     def model_at(self, key: int | tuple[int, int]) -> DelayModel:
         return self.models[int(self.model_index[key])]
 
     def delay(self, load: Floats) -> Floats:
         """Mean delay in seconds. Every method needs ``load < capacity``."""
-        delay: Floats = self._base + self._weight / (1 - load * self._service)
+        return (self if self.penalty is None else self._unweighted).average(load)
+
+    @cached_property
+    def _unweighted(self) -> "Queues":
+        return self.weighted(0.0)  # Subtracting a large penalty would lose the delay's digits.
+
+    @property
+    def idle_delay(self) -> Floats:
+        return self.delay(np.zeros_like(self.capacity))
+
+    def average(self, load: Floats) -> Floats:
+        """What each job adds to the objective: its delay and the penalty."""
+        average: Floats = self._base + self._weight / (1 - load * self._service)
         for model, where in self._others:
-            delay[where] = self.latency[where] + model.delay(load[where], self.capacity[where])[0]
-        return delay
+            average[where] = self._fixed[where] + model.delay(load[where], self.capacity[where])[0]
+        return average
 
     def cost(self, load: Floats) -> Floats:
-        return load * self.delay(load)
+        return load * self.average(load)
+
+    def spending(self, load: Floats) -> float:
+        """Money per second, over all elements."""
+        return 0.0 if self.job_cost is None else float((load * self.job_cost).sum())
 
     def marginal(self, load: Floats) -> Floats:
         if self._others:
@@ -83,7 +121,7 @@ class Queues:
         curvature = 2 * queueing * stretch * self._service
         for model, where in self._others:
             first, curvature[where] = _cost_derivatives(model, load[where], self.capacity[where])
-            marginal[where] = self.latency[where] + first
+            marginal[where] = self._fixed[where] + first
         return marginal, curvature
 
     @cached_property

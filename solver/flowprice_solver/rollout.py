@@ -16,29 +16,29 @@ _LEAST_ROOM = 1e-9
 class Traffic(NamedTuple):
     """Each matrix holds shares of a source's rate, sources by nodes.
 
-    ``reach`` is the most that may be in effect, and ``shares`` the latest that was ordered.
+    ``max_shares`` is the most that may be in effect, and ``shares`` the latest that was ordered.
     """
 
     rates: Floats
     shares: Floats
-    reach: Floats
+    max_shares: Floats
 
 
 def safe_step(
     traffic: Traffic, target: Floats, movers: Mask, capacity: Floats, ceiling: float
 ) -> Floats:
-    """The movers' next shares; the others' stay. A node of capacity 0 takes no more traffic.
+    """The next shares; only the ``movers`` change. A node of capacity 0 takes no more traffic.
 
     No source sheds traffic in passing. A node that is above its target implies one below, and the
     limit lies above every target, so a step is possible as long as every source keeps up.
     """
-    rates, shares, reach = traffic
+    rates, shares, max_shares = traffic
     target = np.where(movers[:, None], target, shares)
     aim = rates @ target
     limit = (capacity + np.where(aim < capacity, np.maximum(aim, ceiling * capacity), 0.0)) / 2
-    room = limit - rates @ reach
+    room = limit - rates @ max_shares
     wanted = np.maximum(target - shares, 0.0)
-    reserved = np.minimum(wanted, reach - shares) * (room >= 0)
+    reserved = np.minimum(wanted, max_shares - shares) * (room >= 0)
     asked = rates @ (wanted - reserved)
     granted = np.where(room > _LEAST_ROOM * capacity, np.minimum(ratio(room, asked), 1.0), 0.0)
     granted[(asked == 0) & (capacity > 0)] = 1.0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 from flowprice_solver import reference
 from flowprice_solver.certificate import node_bound, source_bound
 from flowprice_solver.response import best_response

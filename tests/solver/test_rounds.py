@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from flowprice.scenario import load
-from flowprice.verifier import verify
-from flowprice_lab.families import FAMILIES, generate
+from flowprice.scenario.families import FAMILIES, generate
+from flowprice.verifier.verdict import verify
 from flowprice_solver import central
-from flowprice_solver.newton.steering import Steering
+from flowprice_solver.newton.coordinator import PriceSystem
 from tests.solver.networks import network_of, random_network
 from tests.solver.optimality import assert_optimal
 
@@ -56,5 +56,5 @@ def test_routes_too_thin_for_their_rate_end_quietly():
 
 
 def test_steering_keeps_a_give_far_below_the_rounding_of_the_coupling():
-    steering = Steering(np.full((3, 3), 1e10), np.array([1e-12, 2e-12, 3e-12]))
-    assert steering.price_change(np.array([6e-12, 0, 0])) == pytest.approx([1, 1, 1], rel=1e-12)
+    system = PriceSystem(np.full((3, 3), 1e10), np.array([1e-12, 2e-12, 3e-12]))
+    assert system.price_change(np.array([6e-12, 0, 0])) == pytest.approx([1, 1, 1], rel=1e-12)

@@ -7,5 +7,7 @@ run these same three parts:
 
 * ``sources``: some sources' sensitivities, directions and step bounds
 * ``nodes``: some nodes' prices and step bounds
-* ``steering``: the node-by-node system that couples them, and the choice of barrier weight
+* ``coordinator``: the node-by-node system that couples them, and the choice of barrier weight
+
+docs/newton.md derives the method, and gives the reason for each constant.
 """

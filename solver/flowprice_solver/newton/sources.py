@@ -13,15 +13,16 @@ from flowprice_solver.arrays import (
     row_dots,
     row_sums,
 )
-from flowprice_solver.certificate import Appraisal, source_bound
+from flowprice_solver.certificate import Evaluation, source_bound
 from flowprice_solver.network import Demand
-from flowprice_solver.newton import walls
-from flowprice_solver.newton.walls import Correction, Standing, Step, Target
+from flowprice_solver.newton import step_rules
+from flowprice_solver.newton.step_rules import BarrierTerms, Correction, Corrector, Step
 
-_PLACED = 1e-12
+_PLACED, _ROUGHLY_PLACED = 1e-12, 1e-9
+_DROPPED_LOSS = 0.5
 _MOST_FLOW_KEPT = 0.05
-_MOST_OVERSHOOT = 1e3
-_SHARPEST = 1.5
+_SHORT_STEP, _MOST_OVERSHOOT, _OVERSHOOT_DECAY = 0.5, 1e3, 0.5
+_MOST_STIFFNESS_RATIO = 1.5
 
 
 class SourcePoint(NamedTuple):
@@ -36,10 +37,10 @@ class SourcePoint(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """The predicted optimum, with exactly 0 on the routes that are on their way out."""
+    """The predicted optimum, with exactly 0 on the routes that lose most of their flow."""
 
     flows: Floats
-    appraisal: Appraisal
+    evaluation: Evaluation
     levels: Floats
 
 
@@ -55,17 +56,17 @@ class SourceRound:
         flows = point.flows
         self._usable = usable = usable_routes(demand)
         self._inverse_flows = usable / (flows + 1e-200)
-        self._closeness = walls.closeness(flows, demand.routes.capacity)
+        self._closeness = step_rules.closeness(flows, demand.routes.capacity)
         self._route_marginal, curvature = demand.routes.derivatives(flows)
         per_rate = ratio(np.array(1.0), demand.rates)
         mean_price = flows @ prices * per_rate
         level = row_dots(flows, self._route_marginal) * per_rate + mean_price
         # A latency-only route has no curvature of its own.
-        curvature += (walls.LEAST_CURVATURE * level * per_rate + (demand.rates == 0))[:, None]
-        self._curvature, self._repulsion = curvature, point.duals * self._inverse_flows
-        self._stiffness = curvature + self._repulsion
-        self._give = usable / self._stiffness
-        self._shares = self._give * ratio(np.array(1.0), row_sums(self._give))[:, None]
+        curvature += (step_rules.LEAST_CURVATURE * level * per_rate + (demand.rates == 0))[:, None]
+        self._curvature, self._barrier_curvature = curvature, point.duals * self._inverse_flows
+        self._stiffness = curvature + self._barrier_curvature
+        self._compliance = usable / self._stiffness
+        self._shares = self._compliance * ratio(np.array(1.0), row_sums(self._compliance))[:, None]
         self._unplaced = demand.rates - row_sums(flows)
         self._left = self._slackness = row_dots(flows, point.duals)
         # Near capacity the prices dwarf the routes' costs, so their common part goes first.
@@ -75,31 +76,31 @@ class SourceRound:
     @property
     def placed(self) -> bool:
         """Whether the flows add up to the rates."""
-        return bool((np.abs(self._unplaced) <= 1e3 * _PLACED * self._demand.rates).all())
+        return bool((np.abs(self._unplaced) <= _ROUGHLY_PLACED * self._demand.rates).all())
 
-    def standing(self) -> Standing:
+    def barrier_terms(self) -> BarrierTerms:
         flows = self._point.flows
-        return Standing(
-            cost=float(row_dots(flows, self._demand.routes.delay(flows)).sum()),
+        return BarrierTerms(
+            cost=float(row_dots(flows, self._demand.routes.average(flows)).sum()),
             complementarity=float(self._left.sum()),
             weight=float(self._point.weights.sum()),
         )
 
     def sensitivity(self) -> tuple[Floats, Floats]:
         """Load moved between each pair of nodes per unit of price, and moved at no change."""
-        return self._shares.T @ self._give, column_sums(self._drift)
+        return self._shares.T @ self._compliance, column_sums(self._drift)
 
     def predict(self, price_change: Floats) -> Correction:
         self._predicted_prices = self._prices + price_change
         flows = self._point.flows
         self._predicted = change = self._drift + self._shift(-price_change)
         remaining = flows + change
-        left = row_dots(self._repulsion, np.abs(change * remaining))
-        self._left = walls.left_over(left, self._slackness)
+        left = row_dots(self._barrier_curvature, np.abs(change * remaining))
+        self._left = step_rules.left_over(left, self._slackness)
         self._centring = self._point.weights * self._inverse_flows
         # The pull that takes a route's flow or its multiplier to 0, whichever is nearer. Unlike
         # Mehrotra's product, it also settles the routes on which both are small.
-        pull = np.minimum(self._repulsion / self._curvature, _SHARPEST)
+        pull = np.minimum(self._barrier_curvature / self._curvature, _MOST_STIFFNESS_RATIO)
         pull *= change
         np.maximum(pull, -remaining, out=pull)
         np.minimum(pull, flows, out=pull)
@@ -109,15 +110,15 @@ class SourceRound:
             centring=self._shifted_loads(self._centring),
             # The nodes take their predicted loads off, which leaves the rounding to be corrected.
             second_order=self._shifted_loads(pull) + column_sums(change),
-            reach=1 / max(1.0, float((change * self._closeness).max())),
+            predictor_step=1 / max(1.0, float((change * self._closeness).max())),
         )
 
     def candidate(self) -> Candidate | None:
         """The split that would end the run now, unless it breaks a limit of these sources."""
         demand, flows = self._demand, self._point.flows
-        kept = (self._predicted > -0.5 * flows) & self._usable
-        flows, give = (flows + self._predicted) * kept, self._give * kept
-        flows += give * ratio(demand.rates - row_sums(flows), row_sums(give))[:, None]
+        kept = (self._predicted > -_DROPPED_LOSS * flows) & self._usable
+        flows, compliance = (flows + self._predicted) * kept, self._compliance * kept
+        flows += compliance * ratio(demand.rates - row_sums(flows), row_sums(compliance))[:, None]
         placed = np.abs(row_sums(flows) - demand.rates) <= _PLACED * demand.rates
         if not placed.all() or flows.min() < 0 or (flows >= demand.routes.capacity).any():
             return None
@@ -125,8 +126,8 @@ class SourceRound:
         levels = self._cheapest(marginal)
         spread = ratio((marginal * kept).max(axis=1) - levels, np.abs(levels))
         cost = float(demand.routes.cost(flows).sum())
-        residual = walls.STRICTNESS * float(np.abs(spread).max())
-        return Candidate(flows + 0.0, Appraisal(cost, residual), levels)
+        residual = step_rules.STRICTNESS * float(np.abs(spread).max())
+        return Candidate(flows + 0.0, Evaluation(cost, residual), levels)
 
     def lower_bound(self, candidate: Candidate | None) -> float:
         """These sources' term of the certificate, at the predicted prices."""
@@ -134,20 +135,20 @@ class SourceRound:
         levels = candidate.levels if candidate else self._cheapest(self._route_marginal + prices)
         return source_bound(self._demand, prices, levels)
 
-    def direct(self, price_change: Floats, target: Target) -> tuple[Floats, Step]:
+    def direct(self, price_change: Floats, corrector: Corrector) -> tuple[Floats, Step]:
         """The proposed change of each node's load, and the longest step these sources allow."""
         flows, weights, duals, overshoot = self._point
-        force = target.barrier * self._centring
-        force += target.damping * self._second_order
+        force = corrector.barrier * self._centring
+        force += corrector.damping * self._second_order
         change = self._shift(force - price_change)
         change += self._predicted
-        sigma = walls.centring(target.barrier * row_sums(weights), self._slackness)[:, None]
-        force -= self._repulsion * change
-        self._duals = np.maximum(force, walls.least_share_kept(sigma) * duals, out=force)
+        sigma = step_rules.centring(corrector.barrier * row_sums(weights), self._slackness)[:, None]
+        force -= self._barrier_curvature * change
+        self._duals = np.maximum(force, step_rules.least_share_kept(sigma) * duals, out=force)
 
         toward_zero = 1 - np.minimum(sigma, _MOST_FLOW_KEPT)
         self._change = change = self._clipped(change, flows * (-toward_zero * overshoot))
-        step = walls.capacity_step(float((change * self._closeness).max()))
+        step = step_rules.capacity_step(float((change * self._closeness).max()))
         if overshoot.max() > 1:
             drained = (change * self._inverse_flows).min(axis=1, keepdims=True) / -toward_zero
             step = min(step, 1 / max(1.0, float(drained.max())))
@@ -156,12 +157,12 @@ class SourceRound:
     def advance(self, step: Step) -> SourcePoint:
         flows, weights, duals, overshoot = self._point
         # A short step may mean that clipping sent a node more than it expected, so clip less.
-        caution = 0.5 / max(step.flows, 0.5 / _MOST_OVERSHOOT)
+        caution = _SHORT_STEP / max(step.flows, _SHORT_STEP / _MOST_OVERSHOOT)
         return SourcePoint(
             flows=flows + step.flows * self._change,
             weights=weights,
-            duals=walls.blend(duals, self._duals, step.duals),
-            overshoot=np.maximum(overshoot / 2, max(1.0, caution)),
+            duals=step_rules.blend(duals, self._duals, step.duals),
+            overshoot=np.maximum(_OVERSHOOT_DECAY * overshoot, max(1.0, caution)),
         )
 
     def _clipped(self, change: Floats, least: Floats) -> Floats:
@@ -179,16 +180,16 @@ class SourceRound:
 
     def _shifted_loads(self, pull: Floats) -> Floats:
         """The sum of ``_shift(pull)`` over the sources."""
-        drawn = row_dots(self._shares, pull) @ self._give
-        loads: Floats = column_dots(self._give, pull) - drawn
+        drawn = row_dots(self._shares, pull) @ self._compliance
+        loads: Floats = column_dots(self._compliance, pull) - drawn
         return loads
 
     def _shift(self, pull: Floats) -> Floats:
         """The flow that ``pull`` draws to each route from its source's other routes."""
         centred = pull - row_dots(self._shares, pull)[:, None]
-        # Centring once leaves a rounding error that a large ``give`` turns into lost traffic.
+        # Centring once leaves a rounding error that a large ``compliance`` turns into lost traffic.
         centred -= row_dots(self._shares, centred)[:, None]
-        centred *= self._give
+        centred *= self._compliance
         shift: Floats = centred
         return shift
 

@@ -5,22 +5,23 @@ from collections.abc import Sequence
 import numpy as np
 
 from flowprice_solver.arrays import Floats
-from flowprice_solver.newton.walls import Standing, Target
+from flowprice_solver.newton.step_rules import BarrierTerms, Corrector
 
 MAX_ROUNDS = 200
 _UNPLACED_BARRIER = 0.01
 _LEAST_BARRIER = 1e-30
+_DAMPING_POWER = 0.2
 
 
-class Steering:
-    """Finds the price changes at which the sources' moves are the moves the nodes expect."""
+class PriceSystem:
+    """Finds the price changes at which the sources' load changes are those the nodes expect."""
 
-    def __init__(self, coupling: Floats, give: Floats) -> None:
+    def __init__(self, coupling: Floats, compliance: Floats) -> None:
         """``coupling`` is the sources' summed sensitivity; only its upper triangle is read."""
-        # Near capacity ``give`` is lost in the rounding of a diagonal that includes it. Grassmann,
-        # Taksar and Heyman's elimination never subtracts, so it keeps every digit.
-        size = give.size
-        links = np.column_stack([np.triu(coupling, 1), give])
+        # Near capacity ``compliance`` is lost in the rounding of a diagonal that includes it.
+        # Grassmann, Taksar and Heyman's elimination never subtracts, so it keeps every digit.
+        size = compliance.size
+        links = np.column_stack([np.triu(coupling, 1), compliance])
         self._pivots = pivots = np.empty(size)
         for node in range(size):
             onward = links[node, node + 1 :]
@@ -33,11 +34,13 @@ class Steering:
         return change
 
 
-def choose_target(standings: Sequence[Standing], reach: float, placed: bool) -> Target:
+def choose_corrector(
+    all_terms: Sequence[BarrierTerms], predictor_step: float, placed: bool
+) -> Corrector:
     """The barrier follows the complementarity that is left, but stays up while rate is unplaced."""
-    cost, complementarity, weight = (sum(terms) for terms in zip(*standings, strict=True))
+    cost, complementarity, weight = (sum(terms) for terms in zip(*all_terms, strict=True))
     if not weight:
-        return Target(0.0, 0.0)
+        return Corrector(0.0, 0.0)
     barrier = max(complementarity, (_LEAST_BARRIER if placed else _UNPLACED_BARRIER) * cost)
     # Until then the predictor may run far past a capacity, where its second order means little.
-    return Target(barrier / weight, 1.0 if placed else reach**0.2)
+    return Corrector(barrier / weight, 1.0 if placed else predictor_step**_DAMPING_POWER)

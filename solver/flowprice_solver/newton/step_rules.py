@@ -19,7 +19,7 @@ _LEAST_CENTRING, _MOST_CENTRING = 1e-4, 1.0
 _SLOWEST_DECAY, _DECAY_PER_CENTRING = 0.5, 10.0
 
 
-class Standing(NamedTuple):
+class BarrierTerms(NamedTuple):
     """A member's part of the sums that say how far from the optimum a round begins."""
 
     cost: float
@@ -28,7 +28,7 @@ class Standing(NamedTuple):
     weight: float
 
 
-class Target(NamedTuple):
+class Corrector(NamedTuple):
     """How much of the centring and second-order terms the corrected direction takes."""
 
     barrier: float
@@ -40,11 +40,11 @@ class Correction(NamedTuple):
 
     centring: Floats
     second_order: Floats
-    reach: float
+    predictor_step: float
     """The longest predictor step, at most 1, that fills none of this member's queues."""
 
-    def load_change(self, target: Target) -> Floats:
-        return target.barrier * self.centring + target.damping * self.second_order
+    def load_change(self, corrector: Corrector) -> Floats:
+        return corrector.barrier * self.centring + corrector.damping * self.second_order
 
 
 class Step(NamedTuple):

@@ -8,7 +8,7 @@ from flowprice_solver.arrays import Floats, ratio, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.newton.nodes import NodePoint
 from flowprice_solver.newton.sources import SourcePoint, usable_routes
-from flowprice_solver.newton.walls import Standing
+from flowprice_solver.newton.step_rules import BarrierTerms
 from flowprice_solver.queues import Queues
 
 _ROUTE_FILL, _NODE_FILL = 0.5, 0.8
@@ -18,7 +18,7 @@ _NODE_WEIGHT = 0.3
 _COLD_SHARE, _WARM_FILL, _WARM_BARRIER = 0.02, 0.99, 0.004
 
 
-class SourceOpening:
+class SourceStart:
     """Flows in proportion to the nodes' capacities, with no route over half full.
 
     With a ``start``, such as the optimum before a change, they lie close to its proportions.
@@ -39,9 +39,9 @@ class SourceOpening:
         if start is not None:
             self.flows = _near(demand, start * usable, self.flows)
 
-    def standing(self) -> Standing:
+    def barrier_terms(self) -> BarrierTerms:
         cost = self._demand.routes.cost(self.flows).sum()
-        return Standing(float(cost), 0.0, float(self.weights.sum()))
+        return BarrierTerms(float(cost), 0.0, float(self.weights.sum()))
 
     def advance(self, step: float, barrier: float) -> SourcePoint:
         flows = step * self.flows
@@ -49,17 +49,17 @@ class SourceOpening:
         return SourcePoint(flows, self.weights, duals, overshoot=np.ones((len(flows), 1)))
 
 
-class NodeOpening:
-    """Scales the sources' opening ``loads`` down until no node is close to full."""
+class NodeStart:
+    """Scales the sources' first ``loads`` down until no node is close to full."""
 
     def __init__(self, nodes: Queues, loads: Floats, weights: Floats, warm: bool = False) -> None:
         self._nodes, self._loads, self._weights = nodes, loads, _NODE_WEIGHT * weights
         fill = float((loads / nodes.capacity).max())
         self.step_bound = 1.0 if fill <= (_WARM_FILL if warm else _NODE_FILL) else _NODE_FILL / fill
 
-    def standing(self) -> Standing:
+    def barrier_terms(self) -> BarrierTerms:
         loads = np.minimum(self._loads, _ROUTE_FILL * self._nodes.capacity)
-        return Standing(float(self._nodes.cost(loads).sum()), 0.0, 0.0)
+        return BarrierTerms(float(self._nodes.cost(loads).sum()), 0.0, 0.0)
 
     def advance(self, step: float, barrier: float) -> NodePoint:
         loads = step * self._loads
@@ -67,9 +67,9 @@ class NodeOpening:
         return NodePoint(loads, self._weights, duals, self._nodes.marginal(loads))
 
 
-def opening_barrier(standings: Sequence[Standing], warm: bool = False) -> float:
-    weight = sum(standing.weight for standing in standings)
-    cost = sum(standing.cost for standing in standings)
+def start_barrier(all_terms: Sequence[BarrierTerms], warm: bool = False) -> float:
+    weight = sum(barrier_terms.weight for barrier_terms in all_terms)
+    cost = sum(barrier_terms.cost for barrier_terms in all_terms)
     return (_WARM_BARRIER if warm else _BARRIER) * cost / weight if weight else 0.0
 
 
