@@ -1,7 +1,8 @@
 """What every message has."""
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -24,7 +25,18 @@ Names = Annotated[list[Name], Field(fail_fast=True)]
 class Record(BaseModel):
     """Unknown fields are ignored, so that a later release can add some."""
 
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True,
+        strict=True,
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
+
+
+def key(name: str) -> Any:
+    """Annotates a field whose key on the wire and on disk differs from its name in the code."""
+    return Field(validation_alias=name, serialization_alias=name)
 
 
 class Message(Record):
@@ -37,12 +49,17 @@ class Message(Record):
     sender: Name
 
     def is_for(self, agent: str) -> bool:
-        """Whether an agent whose role hears this kind of message gets this one."""
+        """Whether an agent whose role receives this kind of message gets this one."""
         return True
 
     @cached_property
     def payload(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self, exclude_none=True)
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        copy = super().model_copy(update=update, deep=deep)
+        copy.__dict__.pop("payload", None)  # It would be the original's.
+        return copy
 
 
 class Addressed(Message):

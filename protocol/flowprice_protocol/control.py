@@ -1,13 +1,14 @@
 """Messages that start a run, recover what was lost, and end it."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Annotated
 
 from pydantic import Field
 
 from flowprice_protocol.base import Message, Names, Record, Text
-from flowprice_protocol.names import VERIFIER, Name, Token
-from flowprice_protocol.settings import Settings
+from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, VERIFIER, Name, Token
+from flowprice_protocol.settings import CostWeight, Settings, WireSettings
 
 
 class Roster(Record):
@@ -21,6 +22,23 @@ class Roster(Record):
     def members(self) -> tuple[str, ...]:
         return (*self.sources, *self.nodes, VERIFIER)
 
+    def of_roles(self, roles: Collection[str]) -> Collection[str]:
+        """The sources and workers, the nodes and the coordinator, as far as they are asked for."""
+        if len(roles) == 1:
+            return self.sources if SOURCE in roles else self.nodes if NODE in roles else roles
+        wanted = (role for role in (SOURCE, NODE, COORDINATOR) if role in roles)
+        return [agent for role in wanted for agent in self.of_roles((role,))]
+
+
+class MethodId(Record):
+    """A method that is not built in. This only identifies it: no agent loads code by this name."""
+
+    name: Token
+    digest: Token = Field(description="Of the method's source code.")
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.digest[:8]})"
+
 
 class Hello(Message):
     """A member that is not in ``run`` offers to join. With no run, it asks to be probed."""
@@ -29,6 +47,7 @@ class Hello(Message):
 
     ticket: Token = Field(description="Good for one start, so that an old start is never obeyed.")
     echo: float | None = Field(None, description="The clock of the probe that this answers.")
+    method: MethodId | None = Field(None, description="The member's, unless it is built in.")
 
 
 class Start(Message):
@@ -37,8 +56,18 @@ class Start(Message):
     kind = "start"
 
     roster: Roster
-    settings: Settings
+    settings: WireSettings
     tickets: dict[Name, Token]
+    method: MethodId | None = Field(None, description="It takes the place of the settings' method.")
+    cost_weight: CostWeight | None = Field(
+        None, description="Seconds that a unit of money is worth. If absent, each keeps its own."
+    )
+
+    @cached_property
+    def all_settings(self) -> Settings:
+        if self.cost_weight is None:
+            return self.settings
+        return self.settings.model_copy(update={"cost_weight": self.cost_weight})
 
 
 class Waiting(Message):
@@ -48,6 +77,9 @@ class Waiting(Message):
     missing: Names
     answered: float | None = Field(
         None, description="The clock of the last probe that every member had answered by this one."
+    )
+    sent: list[Token] | None = Field(
+        None, description="The kinds sent in this round, if the method is not built in."
     )
 
 
@@ -66,6 +98,7 @@ class Status(Waiting):
 
     echo: float | None = Field(None, description="The clock of the probe that this answers.")
     trouble: Text | None = Field(None, description="Why this member cannot go on.")
+    traceback: Text | None = Field(None, description="Of the trouble, in a user's method.")
 
 
 class Stop(Message):
@@ -74,6 +107,7 @@ class Stop(Message):
     kind = "stop"
 
     failure: Text | None = Field(None, description="Who or what ended it before its last round.")
+    traceback: Text | None = Field(None, description="Of the failure, in a user's method.")
 
 
 class Goodbye(Message):

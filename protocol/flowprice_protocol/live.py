@@ -4,23 +4,33 @@ They belong to no run: ``run`` is empty and ``round`` is 0. Their validators are
 use, so that other runs do not pay for them.
 """
 
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any
 
 from pydantic import Field
 
+from flowprice_protocol.addresses import members_of
 from flowprice_protocol.base import (
     LARGE_PAYLOAD,
     Addressed,
     Amount,
     Message,
+    Names,
+    Record,
     Round,
     Share,
     Text,
+    key,
 )
 from flowprice_protocol.control import Roster
 from flowprice_protocol.names import Name, Token
-from flowprice_protocol.profiles import Capacity, Latency, Profile, Rate
-from flowprice_protocol.settings import Settings
+from flowprice_protocol.observations import Estimate, ProxyStatus, RoutePlan, RouteTraffic
+from flowprice_protocol.profiles import Capacity, Latency, Members, Profile, Rate
+from flowprice_protocol.settings import CostWeight, WireSettings
+
+Incarnation = Annotated[Token, key("life")]
+"""Tells one process of an agent from the next."""
+EVERYTHING = "*"
 
 Shares = Annotated[
     dict[Name, dict[Name, Share]],
@@ -28,40 +38,56 @@ Shares = Annotated[
 ]
 
 
-class Pulse(Message, defer_build=True):
-    """A member is alive. It also answers an assignment or a move with one."""
+class Heartbeat(Message, defer_build=True):
+    """A member is alive. It also answers an assignment or a weight update with one."""
 
     kind = "pulse"
 
-    life: Token = Field(description="Differs for each process of this member.")
+    incarnation: Incarnation = Field(description="Differs for each process of this member.")
     digest: Token = Field(description="Changes whenever the member's numbers do.")
     epoch: Token = Field("", description="The epoch that it was last assigned.")
-    moved: Round = Field(0, description="The number of the last move that is in effect.")
+    moved: Round = Field(0, description="The last weight update that is in effect.")
     trouble: Text | None = Field(None, description="Why its proxy does not follow.")
     leaving: bool = False
+    traffic: dict[Name, RouteTraffic] | None = Field(None, description="Measured, by node.")
 
 
-class Call(Addressed, defer_build=True):
-    """The verifier asks a member for its account."""
+class ProfileRequest(Addressed, defer_build=True):
+    """The controller asks a member for a profile report."""
 
     kind = "call"
 
-    call: Token
-    interval: float = Field(ge=1e-3, le=1e7, description="Seconds between pulses from now on.")
+    request: Annotated[Token, key("call")]
+    interval: float = Field(ge=1e-3, le=1e7, description="Seconds between heartbeats from now on.")
 
 
-class Account(Pulse):
+class OwnChanges(Record, defer_build=True):
+    """With no controller, each member keeps the operator's changes to itself."""
+
+    profile: Profile = Field(description="Its numbers with those changes.")
+    drained: Names
+    pinned: list[tuple[Name, str, Token]] = Field(description="Target, route and key of each.")
+    unheard_load: Amount = Field(description="What a node's estimate lacks of its whole capacity.")
+    requests: list[Token] = Field(description="The latest changes that it has applied.")
+
+
+class ProfileReport(Heartbeat):
     """A member's numbers and the split it has in effect. Only this admits it to the cluster."""
 
     kind = "account"
     size_limit = LARGE_PAYLOAD
 
-    call: Token
+    request: Annotated[Token, key("call")]
     profile: Profile
     steers: bool = Field(False, description="Whether a proxy would go on sending without it.")
-    shares: Shares | None = Field(None, description="Absent if it has no record of a move.")
-    accepted: Round = Field(0, description="The number of the last move that it accepted.")
-    pending: Shares | None = Field(None, description="That move, while it may be partly in effect.")
+    shares: Shares | None = Field(
+        None, description="Absent if it has no record of a weight update."
+    )
+    accepted: Round = Field(0, description="The last weight update that it accepted.")
+    pending: Shares | None = Field(None, description="That update, while it is being applied.")
+    proxy: ProxyStatus | None = None
+    estimate: Estimate | None = None
+    changes: OwnChanges | None = Field(None, description="Only under the async method.")
 
 
 class Assignment(Addressed, defer_build=True):
@@ -70,28 +96,53 @@ class Assignment(Addressed, defer_build=True):
     kind = "assignment"
     size_limit = LARGE_PAYLOAD
 
-    life: Token = Field(description="The verifier's.")
+    incarnation: Incarnation = Field(description="The controller's.")
     number: Round
     profile: Profile | None = None
     start: dict[Name, dict[Name, Amount]] | None = Field(None, description="Flows to start near.")
     roster: Roster | None = Field(None, description="For the coordinator, as is ``settings``.")
-    settings: Settings | None = None
+    settings: WireSettings | None = None
+    cost_weight: CostWeight | None = Field(
+        None, description="Seconds that a unit of money is worth."
+    )
 
     @property
     def epoch(self) -> str:
-        return f"{self.life[:16]}.{self.number}"
+        return f"{self.incarnation[:16]}.{self.number}"
 
 
-class Move(Addressed, defer_build=True):
-    """Put these shares into effect. It is safe whichever other sources have moved."""
+class WeightUpdate(Addressed, defer_build=True):
+    """Put these shares into effect. It is safe whichever other sources have changed theirs."""
 
     kind = "move"
     size_limit = LARGE_PAYLOAD
 
-    life: Token = Field(description="Only this process of the source may obey.")
-    number: Round = Field(description="A source ignores a move that is not its highest yet.")
+    incarnation: Incarnation = Field(description="Only this process of the source may apply it.")
+    number: Round = Field(description="A source ignores all but the highest number so far.")
     shares: Shares
     addresses: dict[Name, Name] = Field(description="host:port by node, for a proxy.")
+    standby: Names = Field(default_factory=list, description="Usable nodes that have no share.")
+    rule: Token = Field("", description="The proxy's rule, if it needs ``weights``.")
+    weights: dict[Name, Share] = Field(
+        default_factory=dict, description="By node, what comes closest to the shares under it."
+    )
+    pools: dict[Name, Members] | None = Field(
+        None, description="The members of the nodes that have several addresses."
+    )
+    routes: dict[Name, RoutePlan] | None = Field(None, description="For a source that learns.")
+
+    @property
+    def members(self) -> dict[str, tuple[str, ...]]:
+        addresses = self.addresses | (self.pools or {})
+        return {node: members_of(at) for node, at in addresses.items()}
+
+
+def member_fields(members: Mapping[str, Sequence[str]]) -> dict[str, Any]:
+    """The fields of a weight update that has these ``members``."""
+    return {
+        "addresses": {node: at[0] for node, at in members.items() if len(at) == 1},
+        "pools": {node: list(at) for node, at in members.items() if len(at) > 1} or None,
+    }
 
 
 class Query(Message, defer_build=True):
@@ -108,22 +159,33 @@ class Change(Message, defer_build=True):
     kind = "change"
 
     request: Token
-    target: Name = Field(description="source/NAME or node/NAME.")
+    target: Name = Field(description="source/NAME or node/NAME; to reset, also * for all.")
     route: Name | None = Field(None, description="The node at the end of one of a source's routes.")
     rate: Rate | None = None
     capacity: Capacity | None = None
     latency: Latency | None = None
     drained: bool | None = None
     forget: bool = Field(False, description="An absent member is gone for good, traffic and all.")
+    reset: bool = Field(False, description="Undo the operator's changes to the target.")
+    addresses: Members | None = Field(None, description="All of a node's, even if only one.")
+
+
+class Relay(Addressed, defer_build=True):
+    """Under the async method, the observer passes an operator's change on to a member."""
+
+    kind = "relay"
+
+    change: Change
 
 
 class Answer(Addressed, defer_build=True):
-    """The verifier's answer to a query or a change."""
+    """The controller's answer to a query or a change."""
 
     kind = "answer"
     size_limit = LARGE_PAYLOAD
 
     request: Token
     refusal: Text | None = None
+    warning: Text | None = None
     early: bool = Field(False, description="Members are still joining, so ask again.")
     result: str | None = Field(None, description="The result document, as JSON.")

@@ -9,6 +9,8 @@ WORKER = "worker"
 NODE = "node"
 COORDINATOR = "coordinator"
 VERIFIER = "verifier"
+CONTROLLER = VERIFIER
+"""The controller of a live cluster is the verifier of each epoch's run, and has that name."""
 OPERATOR = "operator"
 VIEWER = "viewer"
 BROKER = "broker"

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from flowprice_protocol.addresses import MAX_MEMBERS, members_of
 from flowprice_protocol.base import Record
 from flowprice_protocol.names import Name
 
@@ -11,6 +12,14 @@ from flowprice_protocol.names import Name
 Rate = Annotated[float, Field(ge=0, le=1e30)]
 Capacity = Annotated[float, Field(ge=1e-30, le=1e30)]
 Latency = Annotated[float, Field(ge=0, le=1e7)]
+MAX_COST = 1e15
+Cost = Annotated[float, Field(ge=0, le=MAX_COST)]
+
+NO_CAPACITY = 1e-30
+"""Stands for the capacity 0 of a drained node, which no formula or released agent could take."""
+
+Members = Annotated[list[Name], Field(min_length=1, max_length=MAX_MEMBERS, fail_fast=True)]
+MemberCount = Annotated[int, Field(ge=0, le=MAX_MEMBERS)]
 
 
 class Station(Record):
@@ -20,11 +29,18 @@ class Station(Record):
     latency: Latency = 0.0
     servers: int = Field(1, ge=1, le=10_000)
     scv: float = Field(1.0, ge=0, le=1e6, description="Squared variation of the service time.")
+    cost: Cost = Field(0.0, description="Money per job.", exclude_if=lambda cost: not cost)
 
 
 class NodeProfile(Station):
     capacity: Capacity
     address: Name | None = Field(None, description="host:port, for proxies.")
+    drained: bool = Field(False, description="It takes no traffic until the operator restores it.")
+    addresses: Members | None = Field(None, description="A pool's, in place of ``address``.")
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return members_of(self.addresses or self.address)
 
 
 class SourceProfile(Record):

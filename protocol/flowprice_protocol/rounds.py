@@ -1,6 +1,6 @@
 """The messages of a round, in the order in which they are sent."""
 
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import Field
 
@@ -13,8 +13,10 @@ from flowprice_protocol.base import (
     Record,
     Share,
     Text,
+    key,
 )
 from flowprice_protocol.control import Roster
+from flowprice_protocol.names import Name
 
 
 class RoundMessage(Message):
@@ -32,16 +34,20 @@ class RoundMessage(Message):
                 return False
         return True
 
+    def as_delivered(self) -> Self:
+        """What a receiver would read from the payload."""
+        return self
 
-class Standing(Record):
-    """The sender's terms of the cost, the complementarity left by the forecast, and the weights."""
+
+class BarrierTerms(Record):
+    """The sender's part of the cost, of the predictor's complementarity, and of the weights."""
 
     cost: Amount
     complementarity: Amount
     weight: Amount
 
 
-class Appraisal(Record):
+class Evaluation(Record):
     """The sender's cost under the candidate split, and its worst relative residual there.
 
     In newton the residual is multiplied by 100, for two more digits than the gap alone would give.
@@ -51,7 +57,7 @@ class Appraisal(Record):
     residual: Amount
 
 
-class Motion(Record):
+class ChangeNorms(Record):
     """Sums of squares: of the sender's flows or price, and of how far this round moves them."""
 
     size: Amount
@@ -65,12 +71,15 @@ class Split(RoundMessage):
     size_limit = LARGE_PAYLOAD
 
     flows: Amounts = Field(description="By node, one hosted source after another.")
+    recorded: dict[Name, Numbers] | None = Field(
+        None, description="What else the method records of the sender's state, each by row."
+    )
 
     def fits(self, roster: Roster) -> bool:
         return len(self.flows) == roster.sources[self.sender] * len(roster.nodes)
 
 
-class Seen(RoundMessage):
+class SplitAck(RoundMessage):
     """The verifier has the round's splits, so it always holds the last committed one."""
 
     kind = "seen"
@@ -83,11 +92,13 @@ class Price(RoundMessage):
     replayed = True
 
     price: Amount
-    give: Amount = Field(0.0, description="newton: load per unit of price; in round 0, capacity.")
+    compliance: Annotated[Amount, key("give")] = Field(
+        0.0, description="newton: load per unit of price; in round 0, capacity."
+    )
 
 
 class Sensitivity(RoundMessage):
-    """newton: how the sender's flows answer to prices."""
+    """newton: how the sender's flows respond to prices."""
 
     kind = "sensitivity"
     size_limit = LARGE_PAYLOAD
@@ -102,7 +113,7 @@ class Sensitivity(RoundMessage):
         return super().fits(roster) and len(self.coupling) == size * (size - 1) // 2
 
 
-class Forecast(RoundMessage):
+class Predictor(RoundMessage):
     """newton: the price change that would reach the optimum if everything were linear."""
 
     kind = "forecast"
@@ -113,18 +124,20 @@ class Forecast(RoundMessage):
 
 
 class Correction(RoundMessage):
-    """newton: the loads that keep the sender off its limits, and how far the forecast holds."""
+    """newton: the loads that keep the sender off its limits, and how far the predictor holds."""
 
     kind = "correction"
     vectors = ("centring", "second_order")
 
     centring: Numbers
     second_order: Numbers
-    reach: Share = Field(description="The share of the forecast that fills no queue of the sender.")
-    standing: Standing
+    predictor_step: Annotated[Share, key("reach")] = Field(
+        description="The share of the predictor that fills no queue of the sender."
+    )
+    barrier_terms: Annotated[BarrierTerms, key("standing")]
 
 
-class Target(RoundMessage):
+class Corrector(RoundMessage):
     """newton: the corrected price change, and how much of each correction it takes in."""
 
     kind = "target"
@@ -142,9 +155,15 @@ class Proposal(RoundMessage):
     step: Share = Field(1.0, description="The longest step that the sender allows.")
     dual_step: Share = Field(1.0, description="newton: the same, for its multipliers.")
     lower_bound: float = Field(0.0, description="The sender's term of the certificate.")
-    appraisal: Appraisal | None = Field(None, description="Absent if the candidate does not fit.")
-    standing: Standing | None = Field(None, description="newton, round 0.")
-    motion: Motion | None = Field(None, description="algorithm1.")
+    evaluation: Annotated[Evaluation | None, key("appraisal")] = Field(
+        None, description="Absent if the candidate does not fit."
+    )
+    barrier_terms: Annotated[BarrierTerms | None, key("standing")] = Field(
+        None, description="newton, round 0."
+    )
+    change_norms: Annotated[ChangeNorms | None, key("motion")] = Field(
+        None, description="algorithm1."
+    )
 
 
 class Direction(Proposal):

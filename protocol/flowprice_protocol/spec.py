@@ -14,8 +14,17 @@ _TABLE_HEAD = """\
 Generated from the messages by `python -m flowprice_protocol.spec protocol`. Each kind links to its
 JSON Schema; [the wire protocol](README.md) explains how they fit together.
 
-| Kind | From | To | Limit | Meaning |
-|---|---|---|---|---|
+A kind is the name in the topic, and the class beside it is its name in the code and the docs. The
+controller of a live cluster has the role `verifier`.
+
+| Kind | Class | From | To | Limit | Meaning |
+|---|---|---|---|---|---|
+"""
+_KEYS_HEAD = """
+These keys have another name in the code and the docs:
+
+| Key | Field |
+|---|---|
 """
 
 
@@ -23,12 +32,22 @@ def generated_files() -> dict[str, str]:
     """Each file's text, by its path in the protocol folder."""
     files = {f"schemas/{kind}.json": _schema(message) for kind, message in KINDS.items()}
     rows = (
-        f"| [`{message.kind}`](schemas/{message.kind}.json) | {', '.join(senders)} | "
-        f"{', '.join(receivers) or 'its twin'} | {message.size_limit // 2**20} MiB | "
-        f"{_summary(message)} |\n"
+        f"| [`{message.kind}`](schemas/{message.kind}.json) | `{message.__name__}` | "
+        f"{', '.join(senders)} | "
+        f"{', '.join(receivers) or 'any process of the same name'} | "
+        f"{message.size_limit // 2**20} MiB | {_summary(message)} |\n"
         for message, senders, receivers in ROUTES
     )
-    return files | {"messages.md": _TABLE_HEAD + "".join(rows)}
+    keys = sorted({row for message in KINDS.values() for row in _renamed_keys(message)})
+    return files | {"messages.md": "".join([_TABLE_HEAD, *rows, _KEYS_HEAD, *keys])}
+
+
+def _renamed_keys(message: type[Message]) -> list[str]:
+    return [
+        f"| `{field.serialization_alias}` | `{name}` |\n"
+        for name, field in message.model_fields.items()
+        if field.serialization_alias
+    ]
 
 
 def _schema(message: type[Message]) -> str:

@@ -26,7 +26,7 @@ class Traffic(RoundMessage):
         return len(self.delivered) == size > 0 and size % len(roster.nodes) == 0
 
 
-class Quote(RoundMessage):
+class WindowPrice(RoundMessage):
     """windowed: where a node stands after the window, by seed."""
 
     model_config = _BUILT_ON_FIRST_USE

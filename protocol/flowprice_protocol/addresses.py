@@ -1,0 +1,21 @@
+"""A node's addresses. The drivers use this, so it keeps to the standard library."""
+
+from collections.abc import Sequence
+from typing import Any
+
+MAX_MEMBERS = 1000
+
+Addresses = str | Sequence[str]
+"""Where a node listens: one ``host:port``, or one for each member of a pool."""
+
+
+def members_of(addresses: Addresses | None) -> tuple[str, ...]:
+    return (addresses,) if isinstance(addresses, str) else tuple(addresses or ())
+
+
+def address_fields(addresses: Addresses | None) -> dict[str, Any]:
+    """A pool has no ``address``, or version 0.1 would send its whole share to one member."""
+    members = members_of(addresses)
+    if members[1:]:
+        return {"address": None, "addresses": list(members)}
+    return {"address": members[0] if members else None, "addresses": None}

@@ -1,0 +1,95 @@
+"""Messages of the async method. They belong to no run, so ``run`` is empty."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from flowprice_protocol.addresses import members_of
+from flowprice_protocol.base import LARGE_PAYLOAD, Addressed, Amounts, Message, Names, Round
+from flowprice_protocol.names import Name, Token
+from flowprice_protocol.profiles import Latency, MemberCount, Members
+
+NodeState = Literal["starting", "open", "full", "drained"]
+"""Only an open or a full node grants room. The offers to a full one exceed its capacity."""
+
+# Far beyond any real figure, and small enough that sums and products of them stay finite.
+_Size = Annotated[float, Field(ge=0, le=1e100)]
+_Seconds = Annotated[float, Field(ge=0, le=1e9)]
+
+
+class Proposal(Addressed, defer_build=True):
+    """A source offers a node load, and asks it for room.
+
+    ``round`` counts the proposals on this link. One is repeated until it is answered.
+    """
+
+    kind = "async_proposal"
+
+    incarnation: Token = Field(description="Differs for each process of the source.")
+    session: Token = Field(description="That of the node's last grant; empty at first.")
+    clock: float = Field(description="The source's own time, to be echoed.")
+    interval: _Seconds = Field(description="Seconds until its next proposal, at most.")
+    intercept: float = Field(ge=-1e100, le=1e100, description="The load offered at the price 0.")
+    slope: _Size = Field(description="How much less is offered for each unit of price.")
+    held: _Size = Field(description="The room that the source may be using.")
+    wanted: _Size = Field(description="The room that it asks for. It gives up any more than that.")
+    steers: bool = Field(False, description="Whether a proxy would go on sending without it.")
+    healthy: MemberCount | None = Field(
+        None, description="A pool's members that the proxy can use."
+    )
+
+
+class Grant(Addressed, defer_build=True):
+    """A node answers the proposal numbered ``round`` with its price, and with room."""
+
+    kind = "async_grant"
+
+    incarnation: Token = Field(description="The source's.")
+    session: Token = Field(description="Changes whenever the node loses track of the source.")
+    echo: float = Field(description="The clock of the proposal that this answers.")
+    state: NodeState
+    price: float = Field(gt=0, le=1e100)
+    room: _Size = Field(description="The source may send this much. Less than before is no cut.")
+    lease: _Seconds = Field(description="All room lapses this many seconds after ``echo``.")
+    most: _Size | None = Field(None, description="A full node takes back any room beyond this.")
+    address: Name | None = Field(None, description="For a source that steers, as is all below.")
+    delay: _Size | None = Field(None, description="Mean seconds in the node at its planned load.")
+    latency: Latency | None = Field(None, description="The route's, if the node has learned one.")
+    addresses: Members | None = Field(None, description="A pool's, in place of ``address``.")
+    capacity: _Size | None = Field(None, description="The node's, as it plans with it.")
+    healthy: MemberCount | None = Field(None, description="Those of them that the node counts on.")
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return members_of(self.addresses or self.address)
+
+
+class FlowReport(Message, defer_build=True):
+    """A source's flows in effect, sent ahead of its proposals. ``round`` counts its steps."""
+
+    kind = "async_flows"
+    size_limit = LARGE_PAYLOAD
+
+    sources: Names
+    nodes: Names
+    flows: Amounts = Field(description="Source by source, a flow for each of the nodes.")
+    exchanges: Round = Field(description="The number of the open proposal on its slowest link.")
+    at_rest: bool = Field(False, description="Its last step changed next to nothing.")
+    waiting: bool = Field(False, description="It serves every run, and awaits the next.")
+
+
+class Begin(Message, defer_build=True):
+    """The verifier tells the sources that are waiting for a run that it is listening."""
+
+    kind = "async_begin"
+
+
+class NodeReport(Message, defer_build=True):
+    """A node of the async method is alive."""
+
+    kind = "async_node"
+
+    state: NodeState
+    absent: dict[Name, _Size] = Field(
+        default_factory=dict, description="The room of silent sources whose proxies may go on."
+    )
