@@ -19,6 +19,9 @@ hand_over() {
   mv "$1.new" "$1"
 }
 
+# Mosquitto 2.0.21 wants an ACL that its own user owns and no one else can read.
+cat /etc/flowprice/acl >/tmp/acl
+
 number=0
 while read -r keyword user; do
   [[ $keyword == user ]] || continue
@@ -28,7 +31,7 @@ while read -r keyword user; do
     [[ ${1:-} != tls ]] || hand_over "$login/ca.pem" </tls/certificate.pem
   fi
   echo "$user:$(<"$login/password")"
-done </etc/flowprice/acl >/tmp/passwords
+done </tmp/acl >/tmp/passwords
 mosquitto_passwd -U /tmp/passwords
 
 exec mosquitto -c /opt/broker/mosquitto.conf

@@ -35,17 +35,18 @@ def tls_context(address: BrokerAddress) -> ssl.SSLContext | None:
 
 async def dial(
     address: BrokerAddress, context: ssl.SSLContext | None, protocol: asyncio.BaseProtocol
-) -> None:
+) -> asyncio.Transport:
     """Connect `protocol` to the first of the host's addresses that answers, or raise OSError."""
 
-    async def connect(host: str) -> None:
-        await asyncio.get_running_loop().create_connection(
+    async def connect(host: str) -> asyncio.Transport:
+        transport, _ = await asyncio.get_running_loop().create_connection(
             lambda: protocol,
             host,
             address.port,
             ssl=context,
             server_hostname=address.host if context else None,
         )
+        return transport
 
     *preferred, last = await _resolve(address.host)
     for host in preferred:

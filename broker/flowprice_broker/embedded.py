@@ -7,6 +7,8 @@ import socket
 import sys
 from collections.abc import Sequence
 
+from flowprice_broker import open_files
+
 HOST = "127.0.0.1"
 PASSWORD_VARIABLE = "FLOWPRICE_EMBEDDED_PASSWORD"
 _BACKLOG = 1024
@@ -17,6 +19,7 @@ def main(argv: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(prog="flowprice_broker.embedded")
     parser.add_argument("--port", type=int, default=0, help="0 (the default) picks a free port")
     port = parser.parse_args(argv).port
+    open_files.raise_limit()
     try:
         listener = socket.create_server((HOST, port), backlog=_BACKLOG)
     except (OSError, OverflowError) as error:

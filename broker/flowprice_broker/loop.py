@@ -1,4 +1,4 @@
-"""An event loop that suits the MQTT client on every platform."""
+"""Run a coroutine on the same kind of event loop on every platform, and in a notebook."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -9,7 +9,7 @@ T = TypeVar("T")
 
 
 def run(coroutine: Coroutine[Any, Any, T]) -> T:
-    """`asyncio.run` on a selector loop: Windows' default loop cannot watch sockets for aiomqtt."""
+    """`asyncio.run` on a selector loop, which is not the default on Windows."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:
@@ -18,6 +18,19 @@ def run(coroutine: Coroutine[Any, Any, T]) -> T:
         return _on_another_thread(coroutine)  # A notebook already runs a loop on this one.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
         return runner.run(coroutine)
+
+
+async def first_to_end(*work: Coroutine[Any, Any, None]) -> None:
+    """Run these until one ends, cancel the others, and raise that one's error if it has one."""
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()
 
 
 def _on_another_thread(coroutine: Coroutine[Any, Any, T]) -> T:

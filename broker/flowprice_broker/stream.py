@@ -4,24 +4,11 @@ import asyncio
 import socket
 from typing import cast
 
+from flowprice_broker import packets
+
 MAX_PACKET_BYTES = 64 * 2**20
 MAX_BACKLOG_BYTES = 32 * 2**20
 _READ_BYTES = 2**16
-
-
-def packet_bounds(data: bytes | bytearray, start: int = 0) -> tuple[int, int] | None:
-    """Where the body of the packet at `start` begins and ends; None if its header is cut short."""
-    length = 0
-    position = start + 1
-    for shift in (0, 7, 14, 21):
-        if position >= len(data):
-            return None
-        byte = data[position]
-        position += 1
-        length |= (byte & 0x7F) << shift
-        if byte < 0x80:
-            return position, position + length
-    raise ValueError("an MQTT packet's length has at most four bytes")
 
 
 class PacketStream(asyncio.BufferedProtocol):
@@ -38,18 +25,22 @@ class PacketStream(asyncio.BufferedProtocol):
         self._write_is_due = False
         self.reads = 0
 
-    def packets_received(self, packets: list[bytes]) -> None:
+    def packets_received(self, received: list[bytes]) -> None:
         raise NotImplementedError
 
     def oversized_packet_skipped(self) -> None:
         """Called for a packet over MAX_PACKET_BYTES, which is discarded as it arrives."""
+
+    def framing_failed(self) -> None:
+        """Called when the bytes are not MQTT."""
+        self.hang_up()
 
     @property
     def congested(self) -> bool:
         """Whether the peer is so far behind that further messages should be dropped."""
         return len(self._unsent) + self.transport.get_write_buffer_size() > MAX_BACKLOG_BYTES
 
-    def write(self, data: bytes | bytearray) -> None:
+    def send(self, data: bytes) -> None:
         self._unsent += data
         if not self._write_is_due:
             self._write_is_due = True
@@ -72,30 +63,30 @@ class PacketStream(asyncio.BufferedProtocol):
         self.reads += 1
         self._unread += self._chunk[:nbytes]
         try:
-            packets = self._take_packets()
+            received = self._take_packets()
         except ValueError:
-            self.hang_up()
+            self.framing_failed()
             return
         self._write_is_due = True  # Replies leave below, without another turn of the loop.
-        self.packets_received(packets)
+        self.packets_received(received)
         self._write_unsent()
 
     def _take_packets(self) -> list[bytes]:
         unread = self._unread
-        packets = []
+        whole = []
         start = self._bytes_to_skip
-        while bounds := packet_bounds(unread, start):
+        while bounds := packets.bounds(unread, start):
             end = bounds[1]
             if end - start > MAX_PACKET_BYTES:
                 self.oversized_packet_skipped()
             elif end <= len(unread):
-                packets.append(bytes(unread[start:end]))
+                whole.append(bytes(unread[start:end]))
             else:
                 break
             start = end
         self._bytes_to_skip = max(0, start - len(unread))
         del unread[:start]
-        return packets
+        return whole
 
     def _write_unsent(self) -> None:
         self._write_is_due = False

@@ -35,7 +35,7 @@ class Client:
         options = {
             "on_message": lambda topic, payload: self.messages.append((topic, payload)),
             "on_state": self.states.append,
-            "patience": 30,
+            "timeout": 30,
             **options,
         }
         self.connection = Connection(

@@ -119,7 +119,7 @@ async def test_a_long_computation_does_not_cost_the_link(url, monkeypatch):
 
 
 @on_loop
-async def test_the_broker_is_asked_for_a_clean_session_and_a_long_keepalive(mosquitto):
+async def test_the_broker_is_asked_for_a_clean_session_and_a_keepalive(mosquitto):
     async with Client(mosquitto.url, name="agent"):
         assert f"as agent (p2, c1, k{link.KEEPALIVE_SECONDS})" in mosquitto.log.replace("p4", "p2")
 

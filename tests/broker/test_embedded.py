@@ -16,7 +16,7 @@ import sys
 from flowprice_broker import address, connection, loop
 loop.run(connection.Connection(
     address.parse_broker_url(sys.argv[1]), "victim", ["flood"], on_message=lambda *_: None,
-    on_state=lambda up: print(up, flush=True), patience=30, will=("will", b"gone"),
+    on_state=lambda up: print(up, flush=True), timeout=30, will=("will", b"gone"),
 ).run())
 """
 

@@ -1,24 +1,27 @@
 """Brokers that are late, absent, silent or choosy."""
 
 import asyncio
+import logging
 import socket
 import threading
 
 import pytest
 import trustme
 
-from flowprice_broker import loop
+from flowprice_broker import connection, loop, packets
 from flowprice_broker.connection import BrokerError
+from flowprice_broker.errors import Stage
+from tests.broker import choosy
 from tests.broker.clients import Client, on_loop, until
 from tests.brokers import Mosquitto, free_port
 
 CONNACK = b"\x20\x02\x00\x00"
 
 
-def refusal(url, *subscriptions, patience=None):
-    """The message that a connection gives up with. With no patience set, only at once."""
+def refusal(url, *subscriptions, timeout=None):
+    """The message that a connection gives up with. With no timeout set, only at once."""
     with pytest.raises(BrokerError) as raised:
-        loop.run(Client(url, *subscriptions, patience=patience).connection.run())
+        loop.run(Client(url, *subscriptions, timeout=timeout).connection.run())
     return str(raised.value)
 
 
@@ -29,15 +32,19 @@ async def echoes(url):
     return client.payloads == [b"x" * 200_000]
 
 
-async def scripted_broker(*answers):
-    """A server that answers a client's packets with these bytes, in turn."""
+async def scripted_broker(*answers, heard=None):
+    """A server that answers a client's packets with these bytes, in turn. None hangs up."""
 
     async def converse(reader, writer):
         try:
             for answer in answers:
                 await reader.read(4096)
+                if answer is None:
+                    return
                 writer.write(answer)
-            await reader.read()
+            while data := await reader.read(4096):
+                if heard is not None:
+                    heard.extend(data)
         finally:
             writer.close()
 
@@ -48,7 +55,7 @@ async def scripted_broker(*answers):
 @on_loop
 async def test_a_late_broker_is_waited_for(mosquitto):
     mosquitto.kill()
-    client = Client(mosquitto.url, patience=0, first_patience=30).start()
+    client = Client(mosquitto.url, timeout=0, first_timeout=30).start()
     await until(lambda: client.connection._backoff > 0.1)
     mosquitto.start()
     await client.until(lambda: client.states == [True])
@@ -59,7 +66,7 @@ async def test_a_late_broker_is_waited_for(mosquitto):
 
 def test_an_absent_broker_is_named_without_the_password():
     port = free_port()
-    message = refusal(f"mqtt://ada:secret@localhost:{port}", patience=0.05)
+    message = refusal(f"mqtt://ada:secret@localhost:{port}", timeout=0.05)
     assert f"cannot reach the broker at mqtt://ada@localhost:{port}" in message
     assert "secret" not in message
 
@@ -68,7 +75,7 @@ def test_an_absent_broker_is_named_without_the_password():
 def test_a_host_that_accepts_and_never_speaks(scheme):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         url = f"{scheme}://127.0.0.1:{silent.getsockname()[1]}"
-        assert "does not answer" in refusal(url, patience=0)
+        assert "does not answer" in refusal(url, timeout=0)
 
 
 def test_a_host_that_ignores_connection_requests():
@@ -77,7 +84,7 @@ def test_a_host_that_ignores_connection_requests():
         socket.create_server(("127.0.0.1", 0), backlog=0) as full,
         socket.create_connection(full.getsockname()),
     ):
-        assert "does not answer" in refusal(f"127.0.0.1:{full.getsockname()[1]}", patience=0)
+        assert "does not answer" in refusal(f"127.0.0.1:{full.getsockname()[1]}", timeout=0)
 
 
 def test_a_stuck_name_lookup_does_not_hold_the_exit(monkeypatch):
@@ -88,9 +95,9 @@ def test_a_stuck_name_lookup_does_not_hold_the_exit(monkeypatch):
         raise socket.gaierror
 
     monkeypatch.setattr(socket, "getaddrinfo", stuck)
-    assert "does not answer" in refusal("localhost", patience=0)
+    assert "does not answer" in refusal("localhost", timeout=0)
     released.set()
-    assert "does not resolve" in refusal("localhost", patience=0)
+    assert "does not resolve" in refusal("localhost", timeout=0)
 
 
 @on_loop
@@ -98,7 +105,7 @@ async def test_a_server_that_speaks_something_else():
     server, url = await scripted_broker(b"\x20\x01\x00")
     async with server:
         with pytest.raises(BrokerError, match="not MQTT"):
-            await Client(url, patience=0.2).connection.run()
+            await Client(url, timeout=0.2).connection.run()
 
 
 @on_loop
@@ -107,7 +114,7 @@ async def test_a_refused_subscription_is_final():
     server, url = await scripted_broker(CONNACK, b"\x90\x04\x00\x01\x00\x80")
     async with server:
         with pytest.raises(BrokerError, match="refused the subscription to 'closed/#'"):
-            await Client(url, "open", "closed/#", patience=None).connection.run()
+            await Client(url, "open", "closed/#", timeout=None).connection.run()
 
 
 @on_loop
@@ -121,6 +128,64 @@ async def test_messages_sent_with_the_acknowledgement_follow_on_state_and_are_fi
         await client.until(lambda: len(events) >= 2)
         await client.stop()
     assert events == [True, ("a", b"2")]
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [(1, "protocol version"), (2, "identifier"), (4, "give a user"), (5, "give a user"), (9, "9")],
+)
+@on_loop
+async def test_a_refused_login_is_final(code, words):
+    server, url = await scripted_broker(CONNACK[:3] + bytes([code]))
+    async with server:
+        with pytest.raises(BrokerError, match=f"refused the connection .*{words}"):
+            await Client(url, timeout=None).connection.run()
+
+
+@pytest.mark.parametrize(
+    ("answers", "cause"),
+    [
+        ([CONNACK[:3] + b"\x03"], "unavailable"),
+        ([None], Stage.LOGIN.value),
+        ([CONNACK, None], Stage.SUBSCRIPTION.value),
+        ([CONNACK, b"\x90\x02\x00\x01"], "not MQTT"),
+        ([CONNACK, b"\x30\x03\x00\x09a"], "not MQTT"),
+        ([b"\xff" * 9], "not MQTT"),
+    ],
+)
+@on_loop
+async def test_a_failed_attempt_is_repeated_and_its_cause_named(answers, cause):
+    server, url = await scripted_broker(*answers)
+    async with server:
+        with pytest.raises(BrokerError, match="cannot reach") as raised:
+            await Client(url, "a", timeout=0.05).connection.run()
+    assert cause in str(raised.value)
+
+
+@on_loop
+async def test_connections_and_losses_are_logged_without_the_password(caplog):
+    caplog.set_level(logging.DEBUG, "flowprice_broker")
+    server, url = await scripted_broker(CONNACK, None)
+    async with server, Client(f"ada:secret@{url}", name="agent") as client:
+        client.publish("a", b"")
+        await client.until(lambda: False in client.states)
+    assert caplog.messages[0] == f"agent is connected to mqtt://ada@{url}"
+    assert caplog.messages[1].startswith(
+        f"agent lost mqtt://ada@{url}: it closed the connection {Stage.PUBLISHED.value}"
+    )
+    assert "secret" not in caplog.text
+
+
+@on_loop
+async def test_messages_above_qos_0_are_acknowledged():
+    once, exactly_once = b"\x32\x06\x00\x01a\x00\x071", b"\x34\x06\x00\x01a\x00\x082"
+    answer = b"\x90\x03\x00\x01\x00" + once + exactly_once + b"\x62\x02\x00\x08"
+    heard = bytearray()
+    server, url = await scripted_broker(CONNACK, answer, heard=heard)
+    async with server, Client(url, "a") as client:
+        await client.until(lambda: len(heard) >= 12)
+    assert heard[:12] == b"\x40\x02\x00\x07\x50\x02\x00\x08\x70\x02\x00\x08"
+    assert client.payloads == [b"1", b"2"]
 
 
 def test_passwords():
@@ -146,11 +211,77 @@ def test_tls_checks_the_authority_and_the_host_name(authority, tmp_path):
         assert "is not trusted" in refusal(named)
         assert "mismatch" in refusal(broker.url + trust)
         assert "cannot load the CA file" in refusal(f"{named}?ca={tmp_path / 'missing'}")
-        assert "TLS" in refusal(f"127.0.0.1:{broker.port}", patience=0.1)
+        assert "expects TLS; use mqtts://" in refusal(f"127.0.0.1:{broker.port}", timeout=0.1)
 
 
 def test_tls_to_a_plain_port(mosquitto):
-    assert "TLS" in refusal(f"mqtts://127.0.0.1:{mosquitto.port}", patience=0.1)
+    assert "not speak TLS" in refusal(f"mqtts://127.0.0.1:{mosquitto.port}", timeout=0.1)
+
+
+@pytest.mark.parametrize("tls", [False, True])
+@on_loop
+async def test_a_full_broker_is_not_taken_for_a_matter_of_tls(authority, tmp_path, tls):
+    certificate = authority.issue_cert("127.0.0.1") if tls else None
+    with Mosquitto(tls=certificate, config=["max_connections 1"]) as broker:
+        url = broker.url + f"?ca={tmp_path / 'ca.pem'}" * tls
+        async with Client(url):
+            with pytest.raises(BrokerError, match="limit of connections") as raised:
+                await Client(url, timeout=0.1).connection.run()
+    assert "TLS" not in str(raised.value)
+
+
+@pytest.mark.parametrize("seconds", [60, 45, 10, 5])
+@pytest.mark.parametrize(
+    "refused", [choosy.HANG_UP, choosy.Answer(CONNACK[:3] + b"\x02")], ids=["hang-up", "code 2"]
+)
+def test_a_cap_on_the_keepalive_is_met(mosquitto, seconds, refused):
+    with choosy.Choosy(mosquitto, choosy.caps_keepalive(seconds, refused)) as broker:
+        assert loop.run(echoes(broker.url))
+
+
+@pytest.mark.parametrize("most", [8, 1])
+@on_loop
+async def test_a_cap_on_the_filters_of_one_request_is_met(mosquitto, most):
+    rule = choosy.hangs_up_if(lambda packet: len(choosy.topics_in(packet)) > most)
+    topics = [f"t{number}" for number in range(26)]
+    with choosy.Choosy(mosquitto, rule) as broker:
+        async with Client(broker.url, *topics) as client:
+            for topic in topics:
+                client.publish(topic, b"")
+            await client.until(lambda: len(client.messages) == len(topics))
+    assert mosquitto.log.count("New connection") == (1 if most == 8 else 2)
+
+
+def test_a_filter_that_makes_the_broker_hang_up_is_named(mosquitto, monkeypatch):
+    monkeypatch.setattr(connection, "TROUBLE_SECONDS", 0)
+    with choosy.Choosy(mosquitto, choosy.aws_iot) as broker:
+        message = refusal(broker.url, "a", "1/2/3/4/5/6/7/8/9", "b", timeout=30)
+    assert "keeps hanging up" in message
+    assert "'1/2/3/4/5/6/7/8/9' (filter 2 of 3, 9 levels, 17 bytes)" in message
+
+
+@on_loop
+async def test_a_client_that_waits_for_ever_reports_hang_ups_and_their_end(mosquitto, monkeypatch):
+    monkeypatch.setattr(connection, "TROUBLE_SECONDS", 0)
+    troubles = []
+    rule = choosy.hangs_up_if(lambda packet: packet[0] == packets.PUBLISH and not troubles)
+
+    def on_trouble(trouble):
+        troubles.append(trouble)
+        monkeypatch.setattr(connection, "_STEADY_SECONDS", 0.01)
+
+    with choosy.Choosy(mosquitto, rule) as broker:
+        client = Client(
+            broker.url,
+            timeout=None,
+            on_state=lambda connected: client.publish("closed", b"12345"),
+            on_trouble=on_trouble,
+        ).start()
+        await client.until(lambda: len(troubles) == 2)
+        await client.stop()
+    assert "keeps hanging up" in troubles[0]
+    assert "when sent 5 bytes on 'closed'" in troubles[0]
+    assert troubles[1] is client.connection.trouble is None
 
 
 def test_client_certificates(authority, tmp_path):
@@ -159,5 +290,8 @@ def test_client_certificates(authority, tmp_path):
     config = [f"cafile {ca}", "require_certificate true"]
     with Mosquitto(tls=authority.issue_cert("127.0.0.1"), config=config) as broker:
         assert loop.run(echoes(f"{broker.url}?ca={ca}&cert={own}"))
-        assert "client certificate" in refusal(f"{broker.url}?ca={ca}", patience=10)
+        foreign = tmp_path / "foreign.pem"
+        trustme.CA().issue_cert("agent").private_key_and_cert_chain_pem.write_to_path(foreign)
+        assert "that it trusts" in refusal(f"{broker.url}?ca={ca}&cert={foreign}", timeout=10)
+        assert "that it trusts" in refusal(f"{broker.url}?ca={ca}", timeout=10)
         assert "cannot load the client certificate" in refusal(f"{broker.url}?ca={ca}&cert={ca}")
