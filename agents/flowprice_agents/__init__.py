@@ -1,1 +1,1 @@
-"""Source, node and coordinator state machines, and the shell that runs one."""
+"""Source, node and coordinator state machines, and the runtime that runs one."""

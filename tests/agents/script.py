@@ -1,13 +1,13 @@
 """Protocol tests as scripts: lose these messages, kill that agent, let it settle."""
 
 import flowprice
-from flowprice.running.casting import cast_for
-from flowprice.running.recorder import Recorder
-from flowprice.settings import with_settings
-from flowprice_agents.member import MemberBlueprint
-from flowprice_agents.witness import WitnessRole, is_over
-from flowprice_lab.simulator import Simulator
-from tests.running.harness import SMALL
+from flowprice.cluster.partitioning import partition_for
+from flowprice.cluster.recorder import Recorder
+from flowprice.scenario.overrides import with_settings
+from flowprice_agents.core.collector import SplitCollector, is_over
+from flowprice_agents.core.member import MemberSpec
+from flowprice_agents.sim.simulator import Simulator
+from tests.cluster.harness import SMALL
 
 HOP = 0.001
 
@@ -24,9 +24,9 @@ class Script:
         self._losses = []
         self.hop = HOP
         self.simulator = Simulator(self, on_send=self.sent.append)
-        self.simulator.add(MemberBlueprint(WitnessRole(self.recorder), 10.0))
-        for blueprint in cast_for(scenario, workers).blueprints(scenario.settings, 10.0):
-            self.simulator.add(blueprint)
+        self.simulator.add(MemberSpec(SplitCollector(self.recorder), 10.0))
+        for spec in partition_for(scenario, workers).specs(scenario.settings, 10.0):
+            self.simulator.add(spec)
         self.machine, self.inject = self.simulator.machine, self.simulator.inject
 
     def delays(self, sender, receiver):
@@ -55,9 +55,11 @@ class Script:
 
     def settle(self):
         """The final flows as bytes, or the failure."""
-        witness = self.machine("verifier")
-        assert self.simulator.run(lambda: is_over(witness), 1000)
-        return (witness.outcome and witness.outcome.failure) or self.recorder.last.flows.tobytes()
+        collector = self.machine("verifier")
+        assert self.simulator.run(lambda: is_over(collector), 1000)
+        return (
+            collector.outcome and collector.outcome.failure
+        ) or self.recorder.last.flows.tobytes()
 
     def transcript(self, number):
         """The kinds sent in a round, with their senders' roles, each once and in order."""

@@ -6,7 +6,7 @@ from itertools import pairwise
 import pytest
 
 from flowprice import Scenario
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 from flowprice_protocol.control import Goodbye, Probe, Status, Stop
 from flowprice_protocol.rounds import Price
 from tests.agents.script import HOP, Script
@@ -107,7 +107,7 @@ def test_a_restarted_agent_rejoins_where_the_others_are(agent, kind, method):
 def test_without_its_latest_state_the_run_starts_over(agent, state):
     script = Script()
     script.until("bound", 1)
-    older = script.machine(agent).memory if state == "stale" else None
+    older = script.machine(agent).durable_state if state == "stale" else None
     script.until("bound", 3)
     script.restart(agent, wipe=True, older=older)
     assert (script.settle(), script.runs) == (clean(), 2)
@@ -140,7 +140,7 @@ def test_a_vector_of_the_wrong_length_is_malformed():
     assert script.machine("node/b").counts["malformed"] == 1
 
 
-def test_the_last_words_of_an_earlier_run_end_no_one():
+def test_the_last_messages_of_an_earlier_run_end_no_one():
     script = Script()
     script.until("price", 2)
     header = {"run": "earlier", "round": 3, "sender": "coordinator"}
@@ -212,7 +212,7 @@ class Bulky(Script):
 
 
 @pytest.mark.parametrize("cause", ["slow link", "worker/0", "verifier", "broker"])
-def test_a_bulky_message_that_is_only_late_is_not_sent_again(cause):
+def test_a_large_message_that_is_only_late_is_not_sent_again(cause):
     script = Bulky()
     script.until("commit", 1)
     if cause == "slow link":
@@ -227,7 +227,7 @@ def test_a_bulky_message_that_is_only_late_is_not_sent_again(cause):
 
 @pytest.mark.parametrize("seconds", [3 * HOP, 2.0])
 @pytest.mark.parametrize("restarted", [None, "worker/0", "coordinator"])
-def test_a_bulky_message_that_is_lost_is_sent_again(seconds, restarted):
+def test_a_large_message_that_is_lost_is_sent_again(seconds, restarted):
     script = Bulky()
     script.until("commit", 1)
     script.lose("worker/0", "verifier", seconds)

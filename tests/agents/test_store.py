@@ -7,13 +7,14 @@ from contextlib import closing
 
 import pytest
 
-from flowprice_agents.checkpoint import Checkpoint
-from flowprice_agents.store import Store, StoreError
+from flowprice_agents.core.checkpoint import Checkpoint
+from flowprice_agents.live.state import ControllerState
+from flowprice_agents.runtime.store import Store, StoreError
 from tests.agents.script import Script
 
 WRITER = """
 import itertools, pathlib, sys
-from flowprice_agents.store import Store
+from flowprice_agents.runtime.store import Store
 store = Store(pathlib.Path(sys.argv[1]), "mine")
 for number in itertools.count():
     store.save(number.to_bytes(4) * 50_000)
@@ -35,7 +36,7 @@ def loaded(path, fingerprint="mine"):
 def test_a_checkpoint_survives_as_bytes():
     script = Script("newton")
     script.until("bound", 2)
-    before = script.machine("source/x").memory
+    before = script.machine("source/x").durable_state
     after = Checkpoint.from_bytes(before.to_bytes())
     assert after.to_bytes() == before.to_bytes()
     assert after.state["flows"].tolist() == before.state["flows"].tolist()
@@ -72,3 +73,10 @@ def test_a_newer_format_is_refused(tmp_path):
         database.execute("PRAGMA user_version = 99")
     with pytest.raises(StoreError, match="format 99 is newer"):
         loaded(path)
+
+
+def test_a_member_record_keeps_its_released_keys():
+    stored = b'{"seats":{"source/x":{"life":"1","reach":{"x":{"a":0.5}}}}}'
+    state = ControllerState.model_validate_json(stored)
+    assert state.records["source/x"].max_shares == {"x": {"a": 0.5}}
+    assert state.to_bytes() == stored

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
-from flowprice_agents.live.ledger import SMALLEST, Seat
-from flowprice_agents.profiles import network_from
+from flowprice_agents.live.pools import pool_health
+from flowprice_agents.live.state import SMALLEST, MemberRecord
+from flowprice_agents.roles.profiles import network_from
 from flowprice_protocol.names import NODE, short_name
 from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
 from flowprice_solver.bottleneck import tightest_cut
@@ -26,11 +27,12 @@ class Problem:
 
     hosts: dict[str, dict[str, SourceProfile]]
     nodes: dict[str, NodeProfile]
+    cost_weight: float = 0.0
 
     @cached_property
     def network(self) -> Network:
         sources = {name: each for hosted in self.hosts.values() for name, each in hosted.items()}
-        return network_from(sources, self.nodes)
+        return network_from(sources, self.nodes).weighted(self.cost_weight)
 
     @property
     def profiles(self) -> dict[str, Profile]:
@@ -51,43 +53,51 @@ class Admission:
     stranded: tuple[str, ...]
 
 
-def held_loads(seats: Mapping[str, Seat]) -> Counter[str]:
+def held_loads(records: Mapping[str, MemberRecord]) -> Counter[str]:
     """By node, the most that absent sources may still be sending."""
     loads: dict[str, float] = {}
-    for seat in seats.values():
-        for name, source in () if seat.is_present else seat.profile.sources.items():
-            for node, share in seat.reach.get(name, {}).items():
+    for record in records.values():
+        for name, source in () if record.is_present else record.profile.sources.items():
+            for node, share in record.max_shares.get(name, {}).items():
                 loads[node] = loads.get(node, 0.0) + source.rate * share
     return Counter(loads)
 
 
-def serving_nodes(seats: Mapping[str, Seat]) -> dict[str, NodeProfile]:
+def serving_nodes(records: Mapping[str, MemberRecord]) -> dict[str, NodeProfile]:
+    down = {f"{NODE}/{name}" for name, pool in pool_health(records).items() if not pool.healthy}
     return {
-        short_name(agent): seat.profile.node
-        for agent, seat in seats.items()
-        if seat.profile.node and seat.is_present and not seat.drained
+        short_name(agent): record.profile.node
+        for agent, record in records.items()
+        if record.profile.node and record.is_present and not record.drained and agent not in down
     }
 
 
-def admit(seats: Mapping[str, Seat], ceiling: float, *, cautious: bool = False) -> Admission:
-    held = held_loads(seats)
+def admit(
+    records: Mapping[str, MemberRecord],
+    ceiling: float,
+    cost_weight: float = 0.0,
+    *,
+    cautious: bool = False,
+) -> Admission:
+    held = held_loads(records)
     nodes = {
         name: node
-        for name, node in serving_nodes(seats).items()
+        for name, node in serving_nodes(records).items()
         if held[name] < (ceiling - _LEAST_ROOM) * node.capacity
     }
     hosts: dict[str, dict[str, SourceProfile]] = {}
     stranded = []
-    for agent, seat in seats.items():
-        usable = {name for name, node in nodes.items() if node.address or not seat.steers}
-        for name, source in seat.profile.sources.items():
-            if not seat.is_present or name in seat.drained:
+    for agent, record in records.items():
+        usable = {name for name, node in nodes.items() if node.members or not record.steers}
+        usable -= record.proxy.unavailable.keys()
+        for name, source in record.profile.sources.items():
+            if not record.is_present or name in record.drained:
                 continue
             if routes := {node: route for node, route in source.routes.items() if node in usable}:
                 hosts.setdefault(agent, {})[name] = source.model_copy(update={"routes": routes})
             else:
                 stranded.append(name)
-    whole = Problem(hosts, nodes)
+    whole = Problem(hosts, nodes, cost_weight)
     offered, capped = _scaled(whole, held, 1.0, 1.0), _scaled(whole, held, 1.0, ceiling)
     fits = tightest_cut(capped.network).max_scale if hosts else 1.0
     if fits >= 1:

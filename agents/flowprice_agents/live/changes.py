@@ -1,12 +1,15 @@
-"""An operator's change, applied to the seats."""
+"""An operator's change, applied to the records."""
 
 import difflib
 from collections.abc import Collection
 
-from flowprice_agents.live.ledger import SMALLEST, Seat
-from flowprice_protocol.live import Change
+from flowprice_agents.live.numbers import declared_drained, has_set_capacity
+from flowprice_agents.live.pools import scaled
+from flowprice_agents.live.state import SMALLEST, MemberRecord
+from flowprice_protocol.addresses import address_fields
+from flowprice_protocol.live import EVERYTHING, Change
 from flowprice_protocol.names import NODE, SOURCE, role_of, short_name
-from flowprice_protocol.profiles import Profile, SourceProfile, Station
+from flowprice_protocol.profiles import NO_CAPACITY, Profile, SourceProfile, Station
 
 
 class Refusal(Exception):
@@ -14,38 +17,118 @@ class Refusal(Exception):
 
 
 def changed(
-    seats: dict[str, Seat], change: Change, expected: Collection[str]
-) -> tuple[str, Seat | None]:
-    """The agent that the change concerns, and its new seat; None if it is forgotten."""
-    check_sense(change)
-    if change.target in expected and change.target not in seats:
+    records: dict[str, MemberRecord], change: Change, expected: Collection[str]
+) -> dict[str, MemberRecord | None]:
+    """The new record of each agent that the change concerns; None if it is forgotten."""
+    validate_change(change)
+    if change.target == EVERYTHING and change.reset:
+        return {
+            agent: record.updated(
+                profile=record.reported,
+                pinned=frozenset(),
+                drained=declared_drained(agent, record.reported),
+            )
+            for agent, record in records.items()
+        }
+    if change.target in expected and change.target not in records:
         raise Refusal(f"{change.target} has not joined the cluster")
-    agent = _host(seats, change.target)
-    seat, name = seats[agent], short_name(change.target)
+    agent = _host(records, change.target)
+    record = records[agent]
     if change.forget:
-        if seat.is_present:
+        if record.is_present:
             raise Refusal(f"{agent} is running; drain it, or stop it before it is forgotten")
-        return agent, None
-    if change.drained is not None:
-        seat = seat.but(drained=seat.drained | {name} if change.drained else seat.drained - {name})
+        return {agent: None}
+    if record.profile.node and (change.rate is not None or change.route is not None):
+        raise Refusal(f"{change.target} is a node; only a source has a rate and routes")
+    if change.addresses and not record.profile.node:
+        raise Refusal(f"{change.target} is a source; only a node has addresses")
+    route = _route(records, record, change)
+    return {agent: (_reset if change.reset else _set)(record, change, route)}
+
+
+def _set(record: MemberRecord, change: Change, route: str) -> MemberRecord:
+    name = short_name(change.target)
+    if (drains := _drains(record, change)) is not None:
+        record = record.updated(
+            drained=record.drained | {name} if drains else record.drained - {name}
+        )
     station = change.model_dump(include={"capacity", "latency"}, exclude_none=True)
-    if node := seat.profile.node:
-        if change.rate is not None or change.route is not None:
-            raise Refusal(f"{change.target} is a node; only a source has a rate and routes")
-        return agent, seat.but(profile=Profile(node=node.model_copy(update=station)))
-    source = _changed_source(seat.profile.sources[name], change, station, seats)
-    return agent, seat.but(profile=Profile(sources=seat.profile.sources | {name: source}))
+    record = record.updated(pinned=record.pinned | {(change.target, route, k) for k in station})
+    if node := record.profile.node:
+        if change.addresses:
+            station |= address_fields(change.addresses)
+            if change.capacity is None and has_set_capacity(change.target, record):
+                station["capacity"] = scaled(
+                    node.capacity, len(node.members), len(change.addresses)
+                )
+        return record.updated(profile=Profile(node=node.model_copy(update=station)))
+    if station and not route:
+        raise Refusal("a source has no capacity or latency of its own; name one of its routes")
+    source = record.profile.sources[name]
+    routes = source.routes
+    if route:
+        routes = routes | {route: routes.get(route, Station()).model_copy(update=station)}
+    source = SourceProfile(rate=source.rate if change.rate is None else change.rate, routes=routes)
+    return record.updated(profile=Profile(sources=record.profile.sources | {name: source}))
 
 
-def check_sense(change: Change) -> None:
+def _drains(record: MemberRecord, change: Change) -> bool | None:
+    """A node that is drained for lack of capacity comes back with one, and only so."""
+    node = record.profile.node
+    if not (node and node.drained and node.capacity == NO_CAPACITY) or change.drained:
+        return change.drained
+    if change.capacity is None and change.drained is False:
+        raise Refusal(f"{change.target} has the capacity 0; give it a capacity to restore it")
+    return None if change.capacity is None else False
+
+
+def _reset(record: MemberRecord, change: Change, route: str) -> MemberRecord:
+    target, name = change.target, short_name(change.target)
+    undone = {each for each in record.pinned if each[0] == target and route in ("", each[1])}
+    record = record.updated(pinned=record.pinned - undone)
+    if record.profile.node:
+        return record.updated(
+            profile=record.reported, drained=declared_drained(target, record.reported)
+        )
+    source = record.reported.sources[name]
+    if route:
+        current = record.profile.sources[name]
+        routes = {n: source.routes.get(n) if n == route else r for n, r in current.routes.items()}
+        source = SourceProfile(rate=current.rate, routes={n: r for n, r in routes.items() if r})
+    profile = Profile(sources=record.profile.sources | {name: source})
+    return record.updated(profile=profile, drained=record.drained - (set() if route else {name}))
+
+
+def _route(records: dict[str, MemberRecord], record: MemberRecord, change: Change) -> str:
+    """The node at the end of the route that is changed, or "" for none."""
+    if change.route is None:
+        return ""
+    node, routes = change.route, record.profile.sources[short_name(change.target)].routes
+    if node not in routes and f"{NODE}/{node}" not in records:
+        node = node.removeprefix(f"{NODE}/")  # As a node is named everywhere else.
+    if node not in routes:
+        _host(records, f"{NODE}/{node}")
+    return node
+
+
+def validate_change(change: Change) -> None:
     """Refuse what would do other than it seems to, in any cluster."""
-    given = change.model_dump(include={"rate", "capacity", "latency", "drained"}, exclude_none=True)
+    given = change.model_dump(
+        include={"rate", "capacity", "latency", "drained", "addresses"}, exclude_none=True
+    )
+    if change.reset:
+        if given or change.forget or (change.route and change.target == EVERYTHING):
+            raise Refusal(f"{change.target}: a reset takes no other change")
+        return
     if change.forget and (given or change.route):
         raise Refusal(f"{change.target}: a member that is forgotten takes no other change")
     if not (given or change.forget):
         raise Refusal(
-            f"{change.target}: nothing to change; give a rate, capacity or latency, or drain"
+            f"{change.target}: nothing to change; give a rate, capacity, latency or addresses, "
+            "or drain"
         )
+    if change.route and change.addresses:
+        raise Refusal(f"{change.target}: a node has addresses, and a route has none")
     if change.route and "drained" in given:
         raise Refusal(f"{change.target}: only a whole source or node can be drained, not a route")
     if change.route and given.keys().isdisjoint({"capacity", "latency"}):
@@ -57,32 +140,22 @@ def check_sense(change: Change) -> None:
 def describe(change: Change) -> str:
     numbers = change.model_dump(include={"rate", "capacity", "latency"}, exclude_none=True)
     parts = [f"{key} {value:g}" for key, value in numbers.items()]
+    if change.addresses:
+        parts.append(
+            " ".join(["addresses", *change.addresses[:3]]) + " ..." * (len(change.addresses) > 3)
+        )
+    if change.reset:
+        parts.append("reset")
     if change.drained is not None:
         parts.append("drained" if change.drained else "restored")
     route = "" if change.route is None else f"route to {change.route}: "
     return "forgotten" if change.forget else route + ", ".join(parts)
 
 
-def _changed_source(
-    source: SourceProfile, change: Change, station: dict[str, float], seats: dict[str, Seat]
-) -> SourceProfile:
-    routes = source.routes
-    if change.route is None and station:
-        raise Refusal("a source has no capacity or latency of its own; name one of its routes")
-    if change.route is not None:
-        node = change.route
-        if node not in routes and f"{NODE}/{node}" not in seats:
-            node = node.removeprefix(f"{NODE}/")  # As a node is named everywhere else.
-        if node not in routes:
-            _host(seats, f"{NODE}/{node}")
-        routes = routes | {node: routes.get(node, Station()).model_copy(update=station)}
-    return SourceProfile(rate=source.rate if change.rate is None else change.rate, routes=routes)
-
-
-def _host(seats: dict[str, Seat], target: str) -> str:
-    hosts = {agent: agent for agent in seats if role_of(agent) == NODE}
-    for agent, seat in seats.items():
-        hosts |= {f"{SOURCE}/{name}": agent for name in seat.profile.sources}
+def _host(records: dict[str, MemberRecord], target: str) -> str:
+    hosts = {agent: agent for agent in records if role_of(agent) == NODE}
+    for agent, record in records.items():
+        hosts |= {f"{SOURCE}/{name}": agent for name in record.profile.sources}
     if target in hosts:
         return hosts[target]
     named = [each for each in hosts if short_name(each) == target]

@@ -1,1 +1,1 @@
-"""Each method's round as its three kinds of agent play it, from the first price to the commit."""
+"""Each method's round for sources, nodes and the coordinator, from price to commit."""

@@ -1,0 +1,1 @@
+"""State machines with no socket, clock or randomness: barrier, member and coordinator."""

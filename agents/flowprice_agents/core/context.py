@@ -1,0 +1,133 @@
+"""One agent's view of one round. A role runs it as a generator that yields while it waits."""
+
+from collections.abc import Collection, Generator
+from typing import NamedTuple, Protocol, TypedDict, TypeVar, cast
+
+from flowprice_protocol.control import MethodId, Start
+from flowprice_protocol.names import COORDINATOR, VERIFIER
+from flowprice_protocol.rounds import Commit, RoundMessage, SplitAck
+from flowprice_protocol.routes import BUILT_IN, Routing
+from flowprice_solver.arrays import Floats
+
+M = TypeVar("M", bound=RoundMessage)
+State = dict[str, Floats]
+Inbox = dict[str, dict[str, RoundMessage]]
+
+
+class Wait(NamedTuple):
+    """For one message of ``kind`` from each of ``senders``; with no kind, for time to pass."""
+
+    kind: str = ""
+    senders: Collection[str] = ()
+    until: float | None = None
+
+
+RoundSteps = Generator[Wait, None, State]
+
+
+class Header(TypedDict):
+    run: str
+    round: int
+    sender: str
+
+
+class RoundContext:
+    def __init__(
+        self, start: Start, sender: str, previous: Commit | None, inbox: Inbox, now: float
+    ) -> None:
+        self.start = start
+        self.settings, self.roster, self.is_plugin = (
+            start.all_settings,
+            start.roster,
+            bool(start.method),
+        )
+        self.nodes, self.sources = self.roster.nodes, self.roster.sources
+        self.previous = previous
+        self.round = previous.round + 1 if previous else 0
+        self.header: Header = {"run": start.run, "round": self.round, "sender": sender}
+        self.began = self.now = now
+        self.inbox = inbox
+        self.sent: dict[str, RoundMessage] = {}
+        self.unsent: list[RoundMessage] = []
+        self.commit: Commit | None = None
+        self.has_heard_nodes = False
+
+    @property
+    def closing(self) -> bool:
+        """Whether this round only carries the final split to the verifier."""
+        return self.previous is not None and self.previous.verdict != "continue"
+
+    def send(self, message: RoundMessage) -> None:
+        self.sent[message.kind] = message
+        self.unsent.append(message)
+
+    def gather(self, kind: type[M], senders: Collection[str]) -> Generator[Wait, None, list[M]]:
+        """The barrier: one message from each sender, in the senders' order."""
+        arrived = self.inbox.setdefault(kind.kind, {})
+        while len(arrived) < len(senders):
+            yield Wait(kind.kind, senders)
+        return cast("list[M]", [arrived[sender] for sender in senders])
+
+    def await_commit(self) -> Generator[Wait, None, Commit]:
+        (self.commit,) = yield from self.gather(Commit, (COORDINATOR,))
+        return self.commit
+
+    def send_commit(self, commit: Commit) -> Generator[Wait, None, None]:
+        """End the round, once the verifier has kept up and the pace allows."""
+        yield from self.gather(SplitAck, (VERIFIER,))
+        while self.now < (earliest := self.began + self.settings.pace):
+            yield Wait(until=earliest)
+        self.commit = commit
+        self.send(commit)
+
+
+class RoleError(Exception):
+    """A mistake in a user's method. The run's failure shows it, so it is not logged as well."""
+
+    def __init__(self, summary: str, traceback: str | None = None) -> None:
+        super().__init__(summary)
+        self.traceback = traceback
+
+
+class Declaration(Protocol):
+    """What the core needs to know of a method that is not built in."""
+
+    @property
+    def id(self) -> MethodId: ...
+
+    @property
+    def routing(self) -> Routing: ...
+
+
+class Role(Protocol):
+    """The computing part of an agent. The same state and messages give the same messages."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def needs_thread(self) -> bool: ...
+
+    @property
+    def plugin(self) -> Declaration | None: ...
+
+    def run_round(self, context: RoundContext, state: State) -> RoundSteps:
+        """Run a round up to its commit, and return the next state. Round 0 has an empty one."""
+
+
+def method_of(role: Role) -> MethodId | None:
+    return role.plugin.id if role.plugin else None
+
+
+def routing_of(role: Role) -> Routing:
+    return role.plugin.routing if role.plugin else BUILT_IN
+
+
+def mismatch(member: str, own: MethodId | None, coordinators: MethodId | None) -> str | None:
+    """Why the two cannot run together, if so. The verifier runs no method."""
+    if (own and own.digest) == (coordinators and coordinators.digest) or member == VERIFIER:
+        return None
+    return (
+        f"{member} has {own or 'only the built-in methods'}, and the coordinator runs "
+        f"{coordinators or 'a built-in method'}; give every agent the same method file"
+    )

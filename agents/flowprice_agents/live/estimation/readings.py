@@ -1,0 +1,46 @@
+"""What a running proxy tells about its settings and its traffic."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+# "roundrobin" stands for any rule whose long-run shares are the weights. "leastconn" is HAProxy's
+# rule of that name, and "least_request" is Envoy's weighted LEAST_REQUEST.
+Rule = Literal["roundrobin", "leastconn", "least_request"]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How a proxy uses weights.
+
+    ``left_out`` gives the reason for each node that cannot safely be given traffic, and
+    ``warnings`` name settings that may pull traffic off the weights.
+    """
+
+    rule: Rule
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class ServerReading:
+    """One node's servers, summed. Either count may start again from 0."""
+
+    requests: int  # Attempts sent to it.
+    failures: int  # Attempts that met a 5xx, a refusal, a reset, or a timeout, even the client's.
+    open: int  # Requests now in flight, or queued for this server.
+    up: bool  # False while health checks, outlier detection or an operator keep traffic from all.
+    healthy: int | None = None  # How many of a pool's members can take traffic, if that is known.
+    down: tuple[str, ...] = ()  # The addresses of those that cannot, if they are known.
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A backend's counters at one moment."""
+
+    requests: int  # All that the backend got. Envoy counts a retry as one more.
+    servers: dict[str, ServerReading]  # By node.
+    elsewhere: int  # Attempts sent to servers that are no node's.
+    queued: int  # Requests now waiting for whichever server is free first.
+    # Which servers are summed for pools. Sums over different ones cannot be compared.
+    pooled: frozenset[object] = frozenset()
+    lags: bool = False  # Whether the latest counts may be from before the present weights.

@@ -1,0 +1,107 @@
+"""What the sources and nodes of a leaderless cluster share: each keeps its own numbers."""
+
+import hashlib
+from abc import abstractmethod
+
+from flowprice_agents.asynchronous.member import AsyncMember
+from flowprice_agents.live import changes
+from flowprice_agents.live.agent import LiveAgent, LiveAgentSpec, LiveAgentState
+from flowprice_agents.live.numbers import with_report
+from flowprice_agents.live.state import MemberRecord
+from flowprice_protocol.base import Message
+from flowprice_protocol.grants import Grant, Proposal
+from flowprice_protocol.live import Change, OwnChanges, ProfileReport, ProfileRequest, Relay
+from flowprice_protocol.names import NODE
+from flowprice_protocol.observations import Usage
+
+_REQUESTS_KEPT = 64
+
+
+class MemberState(LiveAgentState):
+    """``record`` has the operator's changes, and ``senders`` the sources that a node last knew."""
+
+    record: MemberRecord = MemberRecord()
+    requests: tuple[str, ...] = ()
+    senders: tuple[str, ...] = ()
+
+
+class LeaderlessMember(LiveAgent):
+    """A live agent around an async one, to which it hands the numbers that are in use.
+
+    Its heartbeats and reports are only for an observer, and it needs no answer to them.
+    """
+
+    state: MemberState
+    exchange: AsyncMember
+
+    def __init__(self, spec: LiveAgentSpec, incarnation: str, state: MemberState) -> None:
+        super().__init__(spec, incarnation, state)
+        self.counts = self.exchange.counts
+
+    @abstractmethod
+    def _use_numbers(self, now: float) -> None:
+        """Hand the exchange whatever has changed."""
+
+    @abstractmethod
+    def _step(self, now: float) -> list[Message]: ...
+
+    def connected(self, now: float) -> list[Message]:
+        self.exchange.connected(now)  # Its messages lack what ``_step`` adds, and are repeated.
+        return self._with_heartbeat([], now)
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        if self._left:
+            return []
+        if isinstance(message, Proposal | Grant):
+            return self._scheduled(self.exchange.receive(message, now))
+        if isinstance(message, Relay):
+            return self._on_change(message.change, now)
+        # A controller's assignments and weight updates are for agents of another method.
+        return super().receive(message, now) if isinstance(message, ProfileRequest | Usage) else []
+
+    def tick(self, now: float) -> list[Message]:
+        outgoing = []
+        if now >= self.exchange.wake_at and not self._left:
+            self._use_numbers(now)
+            outgoing = self._step(now)
+        return [*outgoing, *super().tick(now)]
+
+    def _on_change(self, change: Change, now: float) -> list[Message]:
+        if change.request not in self.state.requests:
+            self._apply(change)
+            self._store(requests=(*self.state.requests[-_REQUESTS_KEPT:], change.request))
+        return self._report_changes(now)
+
+    def _apply(self, change: Change) -> None:
+        # The observer has checked that the node of a new route exists.
+        nodes = [f"{NODE}/{change.route.removeprefix(f'{NODE}/')}"] if change.route else []
+        records = dict.fromkeys(nodes, MemberRecord()) | {self.name: self.state.record}
+        try:
+            self._store(record=changes.changed(records, change, ())[self.name] or self.state.record)
+        except changes.Refusal:
+            self.counts["malformed"] += 1
+
+    def _update_profile(self) -> None:
+        super()._update_profile()
+        record = with_report(self.name, self.state.record, self.profile)
+        if record is not self.state.record:
+            self._store(record=record)
+        news = (self._digest, self.state.moved, self.state.requests[-1:], record.unheard_load)
+        self._digest = hashlib.sha256(repr(news).encode()).hexdigest()[:16]
+
+    def _profile_report(self, request: ProfileRequest, now: float) -> ProfileReport:
+        record = self.state.record
+        own = OwnChanges(
+            profile=record.profile,
+            drained=sorted(record.drained),
+            pinned=sorted(record.pinned),
+            unheard_load=record.unheard_load,
+            requests=list(self.state.requests),
+        )
+        return super()._profile_report(request, now).model_copy(update={"changes": own})
+
+    def _scheduled(self, outgoing: list[Message]) -> list[Message]:
+        super()._scheduled(outgoing)
+        if not self._left:
+            self.wake_at = min(self.wake_at, self.exchange.wake_at)
+        return outgoing

@@ -1,0 +1,110 @@
+"""A node of a leaderless cluster."""
+
+import numpy as np
+
+from flowprice_agents.asynchronous.member import Timing
+from flowprice_agents.asynchronous.node import AsyncNode, AsyncNodeSpec
+from flowprice_agents.live.agent import LiveAgentSpec
+from flowprice_agents.live.leaderless.member import LeaderlessMember, MemberState
+from flowprice_agents.live.numbers import in_use
+from flowprice_agents.live.pools import agreed
+from flowprice_agents.roles.profiles import queues_from
+from flowprice_agents.roles.standard import NodeRole
+from flowprice_protocol.addresses import address_fields
+from flowprice_protocol.base import Message
+from flowprice_protocol.grants import Grant
+from flowprice_protocol.live import Change
+from flowprice_protocol.names import short_name
+from flowprice_protocol.observations import PoolHealth, ProxyStatus, Usage
+from flowprice_solver.spread import finite_delay
+
+# Long enough to hear from a source that is running, but that this node was never told of.
+_IDLE_INTERVALS_TO_LISTEN = 3
+
+
+class LeaderlessNode(LeaderlessMember):
+    """``senders`` are the source agents that its scenario gives a route to it; None if unknown."""
+
+    exchange: AsyncNode
+
+    def __init__(
+        self,
+        spec: LiveAgentSpec,
+        incarnation: str,
+        state: MemberState,
+        timing: Timing,
+        senders: tuple[str, ...] | None,
+        cost_weight: float = 0.0,
+    ) -> None:
+        assert spec.profile.node
+        self._node = spec.profile.node
+        self._cost_weight = cost_weight
+        self._hears_usage = False
+        self._healthy: int | None = None
+        self._inputs: tuple[object, ...] = ()
+        role = NodeRole(spec.name, queues_from([self._node], (1,)).weighted(cost_weight))
+        known = None if senders is None else (*senders, *state.senders)
+        listens = _IDLE_INTERVALS_TO_LISTEN * timing.idle_interval
+        self.exchange = AsyncNode(AsyncNodeSpec(role, known, timing, listens), incarnation)
+        super().__init__(spec, incarnation, state)
+
+    def shut_down(self, now: float) -> list[Message]:
+        """Its sources move off at once, and need not wait for their leases to run out."""
+        self.exchange.is_drained = True
+        self.exchange.answer_all()
+        return [*self._step(now), *super().shut_down(now)]
+
+    def _apply(self, change: Change) -> None:
+        if change.forget:
+            self.exchange.accounts.pop(change.target, None)
+        else:
+            super()._apply(change)
+
+    def _on_usage(self, usage: Usage, now: float) -> list[Message]:
+        before, self._hears_usage = self.state.estimate, True
+        outgoing = super()._on_usage(usage, now)
+        if (estimate := self.state.estimate) and estimate != before:
+            # The estimate lacks this load, and the exchange counts it.
+            accounts = self.exchange.accounts.items()
+            load = sum(
+                x.reserved for name, x in accounts if short_name(name) not in estimate.sources
+            )
+            self._store(record=self.state.record.updated(unheard_load=load))
+            outgoing += self._report_changes(now)
+        return outgoing
+
+    def _use_numbers(self, now: float) -> None:
+        state, exchange = self.state, self.exchange
+        if exchange.state != "starting" and (senders := tuple(exchange.accounts)) != state.senders:
+            self._store(senders=senders)
+        self._healthy = healthy = self._count_healthy(now)
+        if (inputs := (state.record, state.estimate, self._hears_usage, healthy)) != self._inputs:
+            self._inputs, proxy = inputs, ProxyStatus(learns=self._hears_usage)
+            record = state.record.updated(estimate=state.estimate, proxy=proxy)
+            health = {short_name(self.name): PoolHealth(healthy=healthy)} if healthy else {}
+            self._node = in_use({self.name: record}, health)[self.name].profile.node or self._node
+            exchange.queue = queues_from([self._node], (1,)).weighted(self._cost_weight)
+            exchange.is_drained = bool(record.drained) or healthy == 0
+
+    def _count_healthy(self, now: float) -> int | None:
+        """None if it is no pool, is drained, or no source's proxy has seen it."""
+        record, exchange = self.state.record, self.exchange
+        size = len(record.profile.node.members) if record.profile.node else 0
+        if size < 2 or record.drained:
+            return None
+        heard = (x for x in exchange.accounts.values() if now - x.heard_at <= exchange.timing.lease)
+        return agreed(min(n, size) for x in heard if (n := x.proposal.healthy) is not None)
+
+    def _step(self, now: float) -> list[Message]:
+        exchange, estimate = self.exchange, self.state.estimate
+        outgoing = exchange.tick(now)
+        delay = finite_delay(exchange.queue, np.array([exchange.clearing.load])).item()
+        latencies = estimate.latencies if estimate else {}
+        numbers = {"delay": delay, "capacity": self._node.capacity, "healthy": self._healthy}
+        for_proxies = address_fields(self._node.members) | numbers
+        return [
+            each.model_copy(update=for_proxies | {"latency": latencies.get(short_name(each.to))})
+            if isinstance(each, Grant) and exchange.accounts[each.to].proposal.steers
+            else each
+            for each in outgoing
+        ]

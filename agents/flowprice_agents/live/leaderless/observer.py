@@ -1,0 +1,212 @@
+"""The observer of a leaderless cluster: it answers queries, and passes changes on to members."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from flowprice_agents.core.machine import Machine
+from flowprice_agents.live import changes
+from flowprice_agents.live.controller import EVENTS_KEPT, ClusterEvent, answer
+from flowprice_agents.live.membership import CHECKS_PER_DEADLINE, Membership
+from flowprice_agents.live.state import MemberRecord
+from flowprice_protocol.base import Message
+from flowprice_protocol.grants import FlowReport, NodeReport
+from flowprice_protocol.live import Change, Heartbeat, ProfileReport, Query, Relay, Shares
+from flowprice_protocol.names import CONTROLLER, SOURCE, role_of, short_name
+from flowprice_protocol.profiles import Profile, SourceProfile
+from flowprice_protocol.settings import ASYNC, Settings
+from flowprice_solver.admm import FULLEST
+
+_MAX_PENDING = 256
+_OTHER_METHOD = f"it was not started with the method {ASYNC}, so it takes no part"
+
+
+@dataclass(frozen=True)
+class ObserverSpec:
+    """As for a controller. The ``expected`` agents are awaited for ``timeout`` seconds at most."""
+
+    settings: Settings
+    expected: tuple[str, ...]
+    timeout: float
+    describe: Callable[["Observer", float], str]
+    on_event: Callable[[ClusterEvent], None] = lambda event: None
+    change_warning: str | None = None
+    ceiling: float = FULLEST
+    name: str = CONTROLLER
+    needs_thread: bool = True
+
+    def build(self, nonce: str, stored: bytes | None) -> "Observer":
+        return Observer(self, nonce)
+
+
+class Observer(Machine):
+    """It stores nothing and decides nothing: all that it knows, the members have told it.
+
+    ``changed_at`` is when a member last had news, and ``moved_at`` when one was last not at rest.
+    """
+
+    def __init__(self, spec: ObserverSpec, incarnation: str) -> None:
+        super().__init__(CONTROLLER)
+        self.spec = spec
+        self.membership = Membership(
+            {}, spec.expected, incarnation, spec.settings.deadline, self._note
+        )
+        self.events: deque[ClusterEvent] = deque(maxlen=EVENTS_KEPT)
+        self.reports = 0
+        self.changed_at = self.moved_at = self._now = 0.0
+        self._gather_until = math.inf
+        self._flows: dict[str, FlowReport] = {}
+        self._nodes: dict[str, NodeReport] = {}
+        self._applied: dict[str, list[str]] = {}
+        self._pending: dict[str, tuple[Change, list[str]]] = {}
+
+    @property
+    def records(self) -> dict[str, MemberRecord]:
+        """With the flows in effect, and with absent sources that only the nodes remember."""
+        records = {}
+        for agent, record in self.membership.records.items():
+            if record.profile.sources and not record.steers:
+                shares = self.granted_shares(agent) if record.is_present else {}
+                record = record.updated(shares=shares, in_effect=shares, max_shares=shares)
+            records[agent] = record
+        held: dict[str, dict[str, float]] = {}
+        for node, report in self._nodes.items():
+            for agent, load in report.absent.items() if self.membership.is_present(node) else ():
+                if load and agent not in records and role_of(agent) == SOURCE:
+                    held.setdefault(agent, {})[short_name(node)] = load
+        return records | {agent: _absent(short_name(agent), row) for agent, row in held.items()}
+
+    def granted_shares(self, agent: str) -> Shares:
+        """The shares of its rates that the agent has room for."""
+        report, sources = self._flows.get(agent), self.membership.records[agent].profile.sources
+        if report is None or len(report.flows) != len(report.sources) * len(report.nodes):
+            return {}
+        shares, width = {}, len(report.nodes)
+        for row, name in enumerate(report.sources):
+            flows = report.flows[row * width : (row + 1) * width]
+            if name in sources and (rate := max(sources[name].rate, sum(flows))):
+                shares[name] = {n: x / rate for n, x in zip(report.nodes, flows, strict=True) if x}
+        return shares
+
+    def connected(self, now: float) -> list[Message]:
+        self._now = self.changed_at = self.wake_at = now
+        self._gather_until = min(self._gather_until, now + self.spec.timeout)
+        return self.membership.request_profiles(sorted(self.membership.awaited))
+
+    def receive(self, message: Message, now: float) -> list[Message]:
+        self._now = now
+        if isinstance(message, Heartbeat):
+            return self._on_heartbeat(message)
+        if isinstance(message, Change):
+            return self._on_change(message)
+        if isinstance(message, Query):
+            return [answer(message, result=self.spec.describe(self, now))]
+        if message.sender not in self.membership.records:
+            return []
+        if isinstance(message, FlowReport):
+            self._flows[message.sender] = message
+            self.reports += 1
+            self.moved_at = self.moved_at if message.at_rest else now
+        elif isinstance(message, NodeReport):
+            self._nodes[message.sender] = message
+            self.moved_at = now if message.state == "starting" else self.moved_at
+        return []
+
+    def tick(self, now: float) -> list[Message]:
+        self._now, self.wake_at = now, now + self.spec.settings.deadline / CHECKS_PER_DEADLINE
+        membership = self.membership
+        if now >= self._gather_until:
+            membership.awaited.intersection_update(membership.records)
+        for table in self._flows, self._nodes, self._applied:
+            for agent in table.keys() - membership.records.keys():
+                del table[agent]
+        return [*membership.check(), *membership.open_requests()]
+
+    def shut_down(self, now: float) -> list[Message]:
+        return []
+
+    def _on_heartbeat(self, heartbeat: Heartbeat) -> list[Message]:
+        agent, records = heartbeat.sender, self.membership.records
+        if isinstance(heartbeat, ProfileReport) and heartbeat.changes is None:
+            self._refuse_other_method(agent)
+            return []
+        outgoing, record = self.membership.on_heartbeat(heartbeat), records.get(agent)
+        if not (isinstance(heartbeat, ProfileReport) and record and (own := heartbeat.changes)):
+            return outgoing
+        if (record.incarnation, record.digest) == (heartbeat.incarnation, heartbeat.digest):
+            shares = heartbeat.shares or {}
+            records[agent] = updated = record.updated(
+                profile=own.profile,
+                drained=frozenset(own.drained),
+                pinned=frozenset(own.pinned),
+                unheard_load=own.unheard_load,
+                number=heartbeat.accepted,
+                confirmed=True,
+                **dict.fromkeys(("shares", "in_effect", "max_shares"), shares),
+            )
+            self.membership.changes += (updated.profile, updated.drained) != (
+                record.profile,
+                record.drained,
+            )
+            self._applied[agent], self.changed_at = own.requests, self._now
+        return [*outgoing, *self._answers()]
+
+    def _refuse_other_method(self, agent: str) -> None:
+        if not any(event[1:3] == ("refuse", agent) for event in self.events):
+            self._note("refuse", agent, _OTHER_METHOD)
+
+    def _on_change(self, change: Change) -> list[Message]:
+        """The operator repeats a change until it is answered, and so the relays are repeated."""
+        if change.request not in self._pending:
+            try:
+                agents = self._concerned(change)
+            except changes.Refusal as refusal:
+                return [answer(change, refusal=str(refusal), early=bool(self.membership.awaited))]
+            if len(self._pending) >= _MAX_PENDING:
+                del self._pending[next(iter(self._pending))]
+            self._pending[change.request] = change, agents
+        relays = [
+            Relay(run="", round=0, sender=self.name, to=agent, change=change)
+            for agent in self._lagging(change.request)
+        ]
+        return [*relays, *self._answers()]
+
+    def _concerned(self, change: Change) -> list[str]:
+        """The members that must apply the change."""
+        records, is_present = self.records, self.membership.is_present
+        changed = changes.changed(records, change, self.spec.expected)
+        if change.forget:
+            for agent in changed.keys() & self.membership.records.keys():
+                self.membership.forget(agent)
+            return [a for a, record in records.items() if record.profile.node and is_present(a)]
+        if len(changed) == 1 and not is_present(agent := next(iter(changed))):
+            raise changes.Refusal(f"{agent} is absent, and only it can keep a change to itself")
+        return list(filter(is_present, changed))
+
+    def _lagging(self, request: str) -> list[str]:
+        return [a for a in self._pending[request][1] if request not in self._applied.get(a, ())]
+
+    def _answers(self) -> list[Message]:
+        answers: list[Message] = []
+        for request in [each for each in self._pending if not self._lagging(each)]:
+            change, _ = self._pending.pop(request)
+            self._note("set", change.target, changes.describe(change))
+            answers.append(
+                answer(change, warning=None if change.reset else self.spec.change_warning)
+            )
+        return answers
+
+    def _note(self, action: str, target: str, detail: str) -> None:
+        self.changed_at = self._now
+        self.events.append(ClusterEvent(self._now, action, target, detail))
+        self.spec.on_event(self.events[-1])
+
+
+def _absent(name: str, loads: dict[str, float]) -> MemberRecord:
+    rate = min(sum(loads.values()), 1e30)
+    profile = Profile(sources={name: SourceProfile(rate=rate, routes={})})
+    shares = {name: {node: min(load / rate, 1.0) for node, load in loads.items()}}
+    return MemberRecord(
+        presence="evicted", reported=profile, profile=profile, steers=True, max_shares=shares
+    )

@@ -1,0 +1,103 @@
+"""A source or worker of a leaderless cluster."""
+
+from flowprice_agents.asynchronous.member import Timing
+from flowprice_agents.asynchronous.source import AsyncSource, AsyncSourceSpec
+from flowprice_agents.live.agent import LiveAgentSpec
+from flowprice_agents.live.estimation.steering import SteeringOptions
+from flowprice_agents.live.leaderless.member import LeaderlessMember, MemberState
+from flowprice_agents.live.leaderless.weights import WeightPolicy
+from flowprice_agents.live.numbers import with_latencies
+from flowprice_agents.live.state import highest
+from flowprice_agents.roles.profiles import demand_from
+from flowprice_agents.roles.standard import SourceRole
+from flowprice_protocol.base import Message
+from flowprice_protocol.grants import Proposal
+from flowprice_protocol.names import NODE, short_name
+from flowprice_protocol.profiles import SourceProfile
+
+
+class LeaderlessSource(LeaderlessMember):
+    """With a proxy, it sends itself the weight updates that a controller would."""
+
+    exchange: AsyncSource
+
+    def __init__(
+        self,
+        spec: LiveAgentSpec,
+        incarnation: str,
+        state: MemberState,
+        timing: Timing,
+        cost_weight: float = 0.0,
+    ) -> None:
+        self._cost_weight = cost_weight
+        self._nodes: list[str] = []
+        self._inputs: tuple[object, ...] = ()
+        role = self._role(spec.name, spec.profile.sources)
+        exchange = AsyncSourceSpec(role, tuple(spec.profile.sources), timing)
+        self.exchange = AsyncSource(exchange, incarnation)
+        self.exchange.steers = spec.steering is not None
+        self._policy = WeightPolicy(self.exchange, spec.steering or SteeringOptions())
+        super().__init__(spec, incarnation, state)
+        self._count_proxys_traffic()
+
+    def shut_down(self, now: float) -> list[Message]:
+        """It gives up its room, unless a proxy goes on using that."""
+        return [*([] if self.steering else self.exchange.withdraw(now)), *super().shut_down(now)]
+
+    def _role(self, name: str, sources: dict[str, SourceProfile]) -> SourceRole:
+        """A node keeps its column, also once the route to it is gone."""
+        reached = (node for source in sources.values() for node in source.routes)
+        self._nodes = list(dict.fromkeys([*self._nodes, *reached]))
+        nodes = tuple(f"{NODE}/{node}" for node in self._nodes)
+        return SourceRole(
+            name, nodes, demand_from(sources, self._nodes).weighted(self._cost_weight)
+        )
+
+    def _use_numbers(self, now: float) -> None:
+        record, exchange, proxy = self.state.record, self.exchange, self._proxy_status
+        grants = {node: link.grant for node, link in exchange.links.items() if link.grant}
+        latencies: dict[str, float] = {}
+        excluded: set[str] = set()
+        if proxy:
+            excluded = {node for node, grant in grants.items() if not grant.members}
+            excluded |= {f"{NODE}/{node}" for node in proxy.unavailable}
+            learned = grants.items() if proxy.learns else ()
+            latencies = {short_name(n): x.latency for n, x in learned if x.latency is not None}
+            self._count_proxys_traffic()
+        if (inputs := (record, latencies, excluded)) == self._inputs:
+            return
+        self._inputs, exchange.excluded = inputs, excluded
+        profile = with_latencies(self.name, record, latencies) if latencies else record.profile
+        sources = {
+            name: source.model_copy(update={"rate": 0.0}) if name in record.drained else source
+            for name, source in profile.sources.items()
+        }
+        exchange.reconfigure(self._role(self.name, sources))
+
+    def _count_proxys_traffic(self) -> None:
+        """Until an update is applied, the proxy may have its weights or the earlier ones."""
+        state, name = self.state, short_name(self.name)
+        if self.steering:
+            shares = highest(state.shares, state.pending.shares if state.pending else None)
+            rate = state.record.profile.sources[name].rate
+            row = shares.get(name, {})
+            self.exchange.carried = {f"{NODE}/{node}": rate * share for node, share in row.items()}
+
+    def _step(self, now: float) -> list[Message]:
+        outgoing = self.exchange.tick(now)
+        steering = self.steering
+        # A proxy that refuses one update may take a later one.
+        if steering and (self.state.pending is None or self._proxy_error):
+            rule = steering.setup.rule if steering.setup else "roundrobin"
+            if update := self._policy.update(steering.update, self._accepted + 1, rule, now):
+                self._on_weight_update(update, now)
+        proxy = self._proxy_status
+        if not (proxy and proxy.pools) or self.state.record.drained:
+            return outgoing
+        healthy = proxy.healthy
+        return [
+            each.model_copy(update={"healthy": healthy.get(short_name(each.to))})
+            if isinstance(each, Proposal)
+            else each
+            for each in outgoing
+        ]

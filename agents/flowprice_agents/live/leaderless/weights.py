@@ -1,0 +1,167 @@
+"""When a source of a leaderless cluster changes its proxy's weights, and to what."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from flowprice_agents.asynchronous.source import AsyncSource
+from flowprice_agents.live.estimation.steering import SteeringOptions
+from flowprice_agents.live.rollout import proxy_weights, route_plans, sparse_rows
+from flowprice_protocol.grants import Grant
+from flowprice_protocol.live import WeightUpdate, member_fields
+from flowprice_protocol.names import short_name
+from flowprice_protocol.profiles import NO_CAPACITY
+from flowprice_solver.arrays import Floats
+from flowprice_solver.spread import finite_delay, proportions
+from flowprice_solver.weights import Balance
+
+_LEAST_SECONDS_APART = 0.5
+# A share must be off by this much, and by this many times what the plan still moves in a step.
+_LEAST_CHANGE, _STEPS_AHEAD = 2e-4, 100
+_LEAST_WEIGHT_CHANGE, _LEAST_OPEN_CHANGE = 0.02, 0.1
+_SETTLED = 1e-4
+_PLACED = 1 - 1e-6
+_ROOM_USED = 0.98  # A full node grants all but a thousandth, at which its queue would be endless.
+
+
+class WeightPolicy:
+    """A proxy gets a split only once the nodes have room for all of it.
+
+    If they never will, one that ``sheds`` keeps to its room. Any other gets the plan, which spreads
+    the overload.
+    """
+
+    def __init__(self, source: AsyncSource, options: SteeringOptions) -> None:
+        self._source, self._learns, self._sheds = source, options.learns, options.sheds
+        self._first_asked, self._updated_at = math.inf, -math.inf
+        self._unfit_since = math.inf
+
+    def update(
+        self, last: WeightUpdate | None, number: int, rule: Balance, now: float
+    ) -> WeightUpdate | None:
+        """The update that should follow the ``last`` one, if any."""
+        source = self._source
+        self._first_asked = min(self._first_asked, now)
+        if now < self._updated_at + _LEAST_SECONDS_APART or self._is_early(now):
+            return None
+        flows = self._flows(now) if source.role.demand.rates.any() else self._idle_shares(last, now)
+        if flows is None:
+            return None
+        update = self._update(flows, number, rule, now)
+        least = _LEAST_CHANGE + _STEPS_AHEAD * source.unrest
+        if least >= 1 or (last and not _differs(last, update, least)):
+            return None
+        self._updated_at = now
+        return update
+
+    def _is_early(self, now: float) -> bool:
+        """Nodes start one by one, and the first ones should not get all of the load."""
+        source, waited = self._source, (now - self._first_asked) / self._source.timing.lease
+        if self._updated_at > -math.inf or waited > 2:
+            return False
+        links = source.links.values()
+        return any(not link.is_open and (link.grant or waited < 1) for link in links)
+
+    def _idle_shares(self, last: WeightUpdate | None, now: float) -> Floats | None:
+        """An idle proxy keeps what it can of its weights. With none, cheap nodes get the most."""
+        source = self._source
+        links = zip(source.links.items(), source.role.demand.reachable[0], strict=True)
+        prices = {
+            node: link.grant.price
+            for (node, link), is_reached in links
+            if is_reached and link.grant and link.is_leased(now) and source.is_usable(node)
+        }
+        row = last.shares.get(short_name(source.name), {}) if last else {}
+        # Leases that lapse one by one in an outage must not leave all the weight on the last.
+        if not (prices and all(source.hears(source.links[node], now) for node in prices)):
+            return None
+        kept = {node: row[short_name(node)] for node in prices if short_name(node) in row}
+        shares = kept or {node: 1 / price for node, price in prices.items()}
+        return proportions(np.array([[shares.get(node, 0.0) for node in source.links]]))
+
+    def _flows(self, now: float) -> Floats | None:
+        source = self._source
+        flows, target, rate = source.flows(now), source.plan.target, source.role.demand.rates.item()
+        states = {x.grant.state for x in source.links.values() if x.grant and x.is_leased(now)}
+        cannot_fit = "full" in states or target.sum() < _PLACED * rate
+        self._unfit_since = min(self._unfit_since, now) if cannot_fit else math.inf
+        # Overloaded nodes have such prices that the plan goes on drifting among them for long.
+        is_sure = source.unrest < _SETTLED or now - self._unfit_since > source.timing.lease
+        if cannot_fit and is_sure and "starting" not in states:
+            # Without a lease on every node of the plan, the broker may be what is missing.
+            links = zip(source.links.values(), target[0], strict=True)
+            is_heard = all(source.hears(link, now) for link, flow in links if flow)
+            granted = [link.room(now) for link in source.links.values()]
+            chosen = np.minimum(target, granted) if self._sheds else target
+            return chosen if is_heard and chosen.any() else None
+        return flows if flows.sum() >= _PLACED * rate else None
+
+    def _update(self, flows: Floats, number: int, rule: Balance, now: float) -> WeightUpdate:
+        source, demand = self._source, self._source.role.demand
+        name, links = short_name(source.name), source.links.values()
+        nodes = [short_name(node) for node in source.links]
+        sent, rate = np.minimum(proportions(flows), 1.0), demand.rates.item()
+        if self._sheds and flows.sum() < _PLACED * rate:
+            sent *= _ROOM_USED * flows.sum() / rate
+        shares = sparse_rows([name], nodes, sent.tolist())
+        addresses = {
+            node: link.grant.members
+            for node, link, is_reached in zip(nodes, links, demand.reachable[0], strict=True)
+            if link.grant and link.grant.members
+            if node in shares[name]
+            or (is_reached and link.is_leased(now) and _may_stand_by(link.grant))
+        }
+        in_nodes = [(link.grant and link.grant.delay) or 0.0 for link in links]
+        delays, weights, routes = finite_delay(demand.routes, flows) + in_nodes, {}, None
+        if self._learns:
+            sizes = np.array([(x.grant and x.grant.capacity) or NO_CAPACITY for x in links])
+            columns = (
+                sent * rate,
+                delays,
+                np.minimum(demand.routes.capacity, sizes),
+                demand.routes.idle_marginal + 1 / sizes,
+            )
+            routes = route_plans(nodes, np.concatenate(columns), addresses)
+        if rule != "roundrobin":
+            members = [(x.grant and (x.grant.healthy or len(x.grant.members))) or 1 for x in links]
+            own = proxy_weights(flows, delays, members, rule).tolist()
+            weights = sparse_rows([name], nodes, own).get(name, {})
+        return WeightUpdate(
+            run="",
+            round=0,
+            sender=source.name,
+            to=source.name,
+            incarnation=source.incarnation,
+            number=number,
+            shares=shares,
+            **member_fields(addresses),
+            standby=[node for node in addresses if node not in shares[name]],
+            rule=rule if weights else "",
+            weights=weights,
+            routes=routes,
+        )
+
+
+def _may_stand_by(grant: Grant) -> bool:
+    """A pool that is down stays in the proxy, whose checks will tell when it is back."""
+    return grant.state != "drained" or grant.healthy == 0
+
+
+def _differs(last: WeightUpdate, new: WeightUpdate, least: float) -> bool:
+    (name,) = new.shares
+    before, after = last.shares.get(name, {}), new.shares[name]
+    return (
+        (last.members, last.rule) != (new.members, new.rule)
+        or _distance(before, after) > least
+        or _distance(last.weights, new.weights) > least + _LEAST_WEIGHT_CHANGE
+        or not math.isclose(_planned_open(last), _planned_open(new), rel_tol=_LEAST_OPEN_CHANGE)
+    )
+
+
+def _planned_open(update: WeightUpdate) -> float:
+    return sum(route.flow * route.delay for route in (update.routes or {}).values())
+
+
+def _distance(before: Mapping[str, float], after: Mapping[str, float]) -> float:
+    return max((abs(before.get(n, 0.0) - after.get(n, 0.0)) for n in {*before, *after}), default=0)

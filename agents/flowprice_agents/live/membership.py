@@ -1,0 +1,287 @@
+"""Who belongs to a live cluster: joining, leaving, eviction and return."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+from flowprice_agents.live.numbers import unheard_load, with_report
+from flowprice_agents.live.state import MemberRecord, highest
+from flowprice_protocol.base import Message
+from flowprice_protocol.live import Heartbeat, ProfileReport, ProfileRequest, Shares
+from flowprice_protocol.names import CONTROLLER, COORDINATOR, NODE, SOURCE, role_of, short_name
+from flowprice_protocol.observations import ProxyStatus, RouteTraffic
+from flowprice_protocol.profiles import Profile
+
+MAX_MEMBERS = 1024
+MAX_ROUTES = 250_000
+HEARTBEATS_PER_DEADLINE = 3
+CHECKS_PER_DEADLINE = 12
+# Half of what a message can hold, so that counting on from it never runs out.
+_MAX_UPDATE_NUMBER = 2**52
+
+Note = Callable[[str, str, str], None]
+"""Records an event: its action, its target and a detail."""
+
+
+class Membership:
+    """A heartbeat may be old, so it only prompts a profile request, whose answer is current.
+
+    ``changes`` counts the changes that call for a new plan.
+    """
+
+    def __init__(
+        self,
+        records: dict[str, MemberRecord],
+        expected: Sequence[str],
+        incarnation: str,
+        deadline: float,
+        note: Note,
+    ) -> None:
+        self.records = records
+        self.changes = 0
+        self.epochs: dict[str, str] = {}
+        self.traffic: dict[str, dict[str, RouteTraffic]] = {}
+        self._incarnation, self._deadline, self._note = incarnation, deadline, note
+        self._requests: dict[str, ProfileRequest] = {}
+        self._requests_made = 0
+        self._silence: dict[str, int] = {}
+        self._responded: set[str] = set()
+        self._refusals: dict[str, str] = {}
+        self._rank = {agent: rank for rank, agent in enumerate(expected)}
+        self._silent_checks = 0
+        self.awaited = {
+            agent
+            for agent in (*expected, *records)
+            if agent not in records or records[agent].is_present
+        }
+
+    @property
+    def is_disconnected(self) -> bool:
+        """Whether no heartbeat has arrived from any member for a deadline."""
+        return self._silent_checks > CHECKS_PER_DEADLINE
+
+    def request_profiles(self, agents: Collection[str]) -> list[Message]:
+        return [self._request(agent) for agent in agents]
+
+    def open_requests(self) -> list[Message]:
+        """Those worth repeating: an absent member that is alive sends another heartbeat."""
+        return [each for agent, each in self._requests.items() if self.is_present(agent)]
+
+    def on_heartbeat(self, heartbeat: Heartbeat) -> list[Message]:
+        agent, record = heartbeat.sender, self.records.get(heartbeat.sender)
+        if isinstance(heartbeat, ProfileReport):
+            if agent in self._requests and self._requests[agent].request == heartbeat.request:
+                del self._requests[agent]
+                self._admit(heartbeat, record)
+            return []
+        if record is None or heartbeat.incarnation != record.incarnation:
+            return [] if heartbeat.leaving else [self._request(agent)]
+        if heartbeat.leaving:
+            self._leave(agent, record)
+            return []
+        if record.is_present:
+            self._note_heartbeat(heartbeat, record)
+        agrees = heartbeat.digest == record.digest and heartbeat.moved <= record.number
+        return (
+            []
+            if record.is_present and agrees and agent not in self.awaited
+            else [self._request(agent)]
+        )
+
+    def check(self) -> list[Message]:
+        """Runs CHECKS_PER_DEADLINE times in a deadline, and asks late members for a report."""
+        present = [agent for agent, record in self.records.items() if record.is_present]
+        for agent in present:
+            self._silence[agent] = (
+                0 if agent in self._responded else self._silence.get(agent, 0) + 1
+            )
+        self._silent_checks = 0 if self._responded or not present else self._silent_checks + 1
+        self._responded.clear()
+        late = CHECKS_PER_DEADLINE // HEARTBEATS_PER_DEADLINE
+        if self._silent_checks > late:  # The controller's own connection is more likely down.
+            self._silence = dict.fromkeys(present, late)
+            return self.request_profiles(present)
+        for agent in present:
+            if self._silence[agent] > CHECKS_PER_DEADLINE:
+                self._depart(agent, "evicted", f"silent for {self._deadline:g} s")
+        return self.request_profiles(
+            [a for a in present if late < self._silence[a] <= CHECKS_PER_DEADLINE]
+        )
+
+    def forget(self, agent: str) -> None:
+        del self.records[agent]
+        for table in (self.epochs, self.traffic, self._silence):
+            table.pop(agent, None)
+
+    def is_present(self, agent: str) -> bool:
+        return agent in self.records and self.records[agent].is_present
+
+    def _request(self, agent: str) -> ProfileRequest:
+        if agent not in self._requests:
+            if len(self._requests) >= 2 * MAX_MEMBERS:
+                del self._requests[next(iter(self._requests))]
+            self._requests_made += 1
+            self._requests[agent] = ProfileRequest(
+                run="",
+                round=0,
+                sender=CONTROLLER,
+                to=agent,
+                request=f"{self._incarnation}.{self._requests_made}",
+                interval=max(self._deadline / HEARTBEATS_PER_DEADLINE, 1e-3),
+            )
+        return self._requests[agent]
+
+    def _note_heartbeat(self, heartbeat: Heartbeat, record: MemberRecord) -> None:
+        agent = heartbeat.sender
+        self._responded.add(agent)
+        self.epochs[agent], self.traffic[agent] = heartbeat.epoch, heartbeat.traffic or {}
+        if heartbeat.trouble != record.trouble:
+            self._note(
+                "trouble" if heartbeat.trouble else "recover", agent, heartbeat.trouble or ""
+            )
+            record = self.records[agent] = record.updated(trouble=heartbeat.trouble)
+        if not record.confirmed and heartbeat.moved == record.number:
+            last = (
+                (record.shares or record.last_shares or record.in_effect) if record.steers else {}
+            )
+            self.records[agent] = record.updated(
+                confirmed=True, in_effect=record.shares, max_shares=record.shares, last_shares=last
+            )
+
+    def _admit(self, report: ProfileReport, old: MemberRecord | None) -> None:
+        agent = report.sender
+        if flaw := self._reason_to_refuse(report) or self._make_room(agent, report.profile):
+            if self._refusals.get(agent) != flaw and len(self._refusals) < MAX_MEMBERS:
+                self._refusals[agent] = flaw
+                self._note("refuse", agent, flaw)
+            return
+        record = (
+            _with_split(old or MemberRecord(), report)
+            if report.profile.sources
+            else old or MemberRecord()
+        )
+        if report.estimate and report.estimate != record.estimate:
+            load = unheard_load(short_name(agent), report.estimate, self.records)
+            record = record.updated(unheard_load=load)
+        record = with_report(agent, record, report.profile).updated(
+            incarnation=report.incarnation,
+            digest=report.digest,
+            presence="present",
+            proxy=report.proxy or ProxyStatus(),
+            estimate=report.estimate if report.profile.node else None,
+            steers=report.steers,
+        )
+        self.records[agent] = record
+        self.awaited.discard(agent)
+        if old is None:
+            # The scenario's order, so that no result depends on who was first to start.
+            for name in sorted(self.records, key=lambda a: (self._rank.get(a, len(self._rank)), a)):
+                self.records[name] = self.records.pop(name)
+        for action, detail in _news(old or MemberRecord(presence="left"), record, old is None):
+            self._note(action, agent, detail)
+        self.changes += not (old and old.is_present and _inputs(old) == _inputs(record))
+        self._note_heartbeat(report, record)
+
+    def _reason_to_refuse(self, report: ProfileReport) -> str | None:
+        agent, profile = report.sender, report.profile
+        role, sources = role_of(agent), profile.sources
+        if report.accepted > _MAX_UPDATE_NUMBER:
+            return "it reports a weight update that was never sent"
+        if (profile.node is not None, bool(sources)) != (
+            role == NODE,
+            role not in (NODE, COORDINATOR),
+        ):
+            return "its numbers are not those of its role"
+        if role == SOURCE and list(sources) != [short_name(agent)]:
+            return "a source may report only itself"
+        for name, other in self.records.items():
+            if name != agent and not other.profile.sources.keys().isdisjoint(sources):
+                return f"{name} already hosts a source of that name"
+        return None
+
+    def _make_room(self, agent: str, profile: Profile) -> str | None:
+        """Why there is none. Absent members with no traffic are forgotten to make room."""
+        others = {name: record for name, record in self.records.items() if name != agent}
+        spare = [
+            name for name, record in others.items() if not (record.is_present or record.max_shares)
+        ]
+        while not _fit([profile, *(record.profile for record in others.values())]):
+            if not spare:
+                return (
+                    f"the cluster is full: {MAX_MEMBERS} agents, {MAX_ROUTES:,} sources times nodes"
+                )
+            del others[spare.pop()]
+        for name in [name for name in self.records if name != agent and name not in others]:
+            self.forget(name)
+            self._note("forget", name, f"to make room for {agent}")
+        return None
+
+    def _leave(self, agent: str, record: MemberRecord) -> None:
+        if not record.steers:
+            self.records[agent] = record.updated(
+                shares={}, in_effect={}, max_shares={}, confirmed=True
+            )
+        if record.presence != "left":
+            self._depart(agent, "left", "its proxy still sends" if record.steers else "")
+
+    def _depart(self, agent: str, presence: str, detail: str) -> None:
+        self.records[agent] = self.records[agent].updated(presence=presence)
+        self.awaited.discard(agent)
+        self._requests.pop(agent, None)
+        self.changes += 1
+        self._note("evict" if presence == "evicted" else "leave", agent, detail)
+
+
+def _inputs(record: MemberRecord) -> tuple[object, ...]:
+    """All that a plan depends on."""
+    proxy = record.proxy
+    seen = proxy.learns, proxy.unavailable.keys(), proxy.healthy
+    return record.profile, record.drained, record.steers, record.estimate, *seen
+
+
+def _news(old: MemberRecord, new: MemberRecord, is_first: bool) -> Iterator[tuple[str, str]]:
+    """The action and detail of each event in a report."""
+    if not old.is_present:
+        yield "join" if is_first else "return", ""
+    elif old.profile != new.profile:
+        rates = [f"rate {each.rate:.6g}" for each in new.profile.sources.values()]
+        yield "report", rates[0] if len(rates) == 1 else "new numbers"
+    if new.estimate and new.estimate != old.estimate:
+        latencies = new.estimate.latencies.items()
+        routes = "".join(
+            f", {1000 * each:.3g} ms from {name}" for name, each in list(latencies)[:5]
+        )
+        yield "learn", f"capacity {new.estimate.capacity + new.unheard_load:.4g}{routes}"
+    before, after = old.proxy.unavailable, new.proxy.unavailable
+    yield from (("exclude", f"node {n}: {why}") for n, why in after.items() if n not in before)
+    yield from (("include", f"node {node}") for node in before if node not in after)
+    for node, pool in (new.proxy.pools or {}).items():
+        if pool.healthy != old.proxy.healthy.get(node, pool.healthy + len(pool.down)):
+            yield "health", f"node {node}: {pool.healthy} of its members healthy"
+    yield from (("warn", each) for each in new.proxy.warnings if each not in old.proxy.warnings)
+
+
+def _fit(profiles: list[Profile]) -> bool:
+    cells = sum(len(each.sources) for each in profiles) * sum(bool(p.node) for p in profiles)
+    return len(profiles) <= MAX_MEMBERS and cells <= MAX_ROUTES
+
+
+def _with_split(record: MemberRecord, report: ProfileReport) -> MemberRecord:
+    """The record, with what the report says of the split in effect."""
+    if report.incarnation == record.incarnation and report.accepted <= record.number:
+        return record  # Its heartbeats tell which update is in effect.
+    number = max(record.number, report.accepted)
+    if report.shares is None and report.pending is None and not record.max_shares:
+        return record.updated(number=number, confirmed=True)
+    # A new process ignores updates sent to the old one, so its report is complete. But
+    # one that has lost its record may have left weights in a proxy.
+    unknown = record.max_shares if report.shares is None else None
+
+    def own(split: Shares) -> Shares:  # A worker may once have hosted what are now others' sources.
+        return {name: row for name, row in split.items() if name in report.profile.sources}
+
+    return record.updated(
+        number=number + 1,
+        confirmed=False,
+        shares=own(report.pending or report.shares or {}),
+        in_effect=own(record.in_effect if report.shares is None else report.shares),
+        max_shares=own(highest(report.shares, report.pending, unknown)),
+    )

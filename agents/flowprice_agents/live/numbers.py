@@ -1,0 +1,184 @@
+"""Which value of a number is in use: the operator's, the learned one, or the member's own."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from flowprice_agents.live.pools import healthy_members, pool_health, resized, scaled
+from flowprice_agents.live.state import MemberRecord, Number
+from flowprice_protocol.addresses import address_fields
+from flowprice_protocol.names import NODE, SOURCE, short_name
+from flowprice_protocol.observations import Estimate, PoolHealth
+from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile
+
+Records = Mapping[str, MemberRecord]
+
+
+class Override(NamedTuple):
+    """An operator's value that outranks the member's own, which is None on an added route."""
+
+    target: str
+    route: str | None
+    key: str
+    value: float | bool | None
+    declared: float | bool | None
+
+    def __str__(self) -> str:
+        place = f"{self.target}'s route to {self.route}" if self.route else self.target
+        if self.key == "drained":
+            return f"{place} {'drained' if self.value else 'restored'}"
+        if self.key == "addresses":
+            return f"{place} addresses, {self.value:g} in place of {self.declared:g}"
+        was = "" if self.declared is None else f" (declared {self.declared:g})"
+        return f"{place} {self.key} {self.value or 0:g}{was}"
+
+
+def with_report(agent: str, record: MemberRecord, reported: Profile) -> MemberRecord:
+    """For each number, the later of the member's report and the operator's change holds."""
+    if reported == record.reported:
+        return record
+    profile, pinned, drained = reported, record.pinned, record.drained
+    if record.profile != record.reported:
+        dumps = (each.model_dump() for each in (record.reported, reported, record.profile))
+        profile = Profile.model_validate(_merged(*dumps))
+        if profile.node and reported.node and _members(reported) != _members(record.reported):
+            addresses = address_fields(reported.node.members)  # Two fields hold one value.
+            profile = Profile(node=profile.node.model_copy(update=addresses))
+    if pinned:
+        before, after = (dict(_numbers(agent, each)) for each in (record.reported, reported))
+        pinned = frozenset(each for each in pinned if before.get(each) == after.get(each))
+    if declared_drained(agent, reported) != declared_drained(agent, record.reported):
+        drained = declared_drained(agent, reported)
+    return record.updated(reported=reported, profile=profile, pinned=pinned, drained=drained)
+
+
+def declared_drained(agent: str, profile: Profile) -> frozenset[str]:
+    return frozenset([short_name(agent)] if profile.node and profile.node.drained else [])
+
+
+def overrides(agent: str, record: MemberRecord) -> list[Override]:
+    role = NODE if record.profile.node else SOURCE
+    found = [
+        Override(
+            f"{role}/{name}", None, "drained", name in record.drained, name not in record.drained
+        )
+        for name in sorted(record.drained ^ declared_drained(agent, record.reported))
+    ]
+    if record.pinned or record.profile != record.reported:
+        declared = dict(_numbers(agent, record.reported))
+        found += [
+            Override(number[0], number[1] or None, number[2], value, declared.get(number))
+            for number, value in _numbers(agent, record.profile)
+            if number in record.pinned or value != declared.get(number)
+        ]
+        if (given := _members(record.profile)) != (own := _members(record.reported)):
+            found.append(Override(agent, None, "addresses", len(given), len(own)))
+    return found
+
+
+def all_overrides(records: Records) -> list[Override]:
+    return [each for agent, record in records.items() for each in overrides(agent, record)]
+
+
+def estimates(records: Records) -> dict[str, Estimate]:
+    """By node, with the whole capacity. A stored one is void once no source learns."""
+    if not any(record.proxy.learns for record in records.values()):
+        return {}
+    return {
+        short_name(agent): estimate.model_copy(
+            update={"capacity": min(estimate.capacity + record.unheard_load, 1e30)}
+        )
+        for agent, record in records.items()
+        if (estimate := record.estimate)
+    }
+
+
+def in_use(
+    records: Records, health: Mapping[str, PoolHealth] | None = None
+) -> dict[str, MemberRecord]:
+    """The records with learned values in their profiles, wherever the operator has set none.
+
+    A pool has the capacity of its healthy members, by the sources' records unless it is given.
+    """
+    learned, result = estimates(records), dict(records)
+    health = pool_health(records) if health is None else health
+    for agent, record in records.items():
+        name = short_name(agent)
+        if record.profile.node:
+            node = _node_in_use(agent, record, learned.get(name), health.get(name))
+            if node is not record.profile.node:
+                result[agent] = record.updated(profile=Profile(node=node))
+        elif learned and record.proxy.learns and name in record.profile.sources:
+            latencies = {to: x.latencies[name] for to, x in learned.items() if name in x.latencies}
+            result[agent] = record.updated(profile=with_latencies(agent, record, latencies))
+    return result
+
+
+def has_set_capacity(agent: str, record: MemberRecord) -> bool:
+    return any(each.key == "capacity" for each in overrides(agent, record))
+
+
+def _node_in_use(
+    agent: str, record: MemberRecord, learned: Estimate | None, health: PoolHealth | None
+) -> NodeProfile:
+    """A declared, a learned and a set capacity may each be that of another number of members."""
+    given = record.profile.node
+    assert given
+    members = healthy_members(given, health)
+    node = resized(given, len(_members(record.reported) or given.members), members)
+    if has_set_capacity(agent, record):
+        capacity = scaled(given.capacity, len(given.members), members)
+    elif learned:
+        capacity = scaled(learned.capacity, learned.members or 1, members)
+    else:
+        return node
+    return node.model_copy(update={"capacity": capacity})
+
+
+def with_latencies(agent: str, record: MemberRecord, learned: Mapping[str, float]) -> Profile:
+    """A source's profile with these latencies by node, wherever the operator has set none."""
+    name = short_name(agent)
+    source = record.profile.sources[name]
+    kept = {each.route for each in overrides(agent, record) if each.key == "latency"}
+    routes = {
+        to: route.model_copy(update={"latency": learned[to]})
+        for to, route in source.routes.items()
+        if to in learned and to not in kept
+    }
+    return Profile(sources={name: SourceProfile(rate=source.rate, routes=source.routes | routes)})
+
+
+def unheard_load(node: str, estimate: Estimate, records: Records) -> float:
+    """What the plan sends to the node from sources whose usage it does not hear."""
+    return sum(
+        source.rate * record.in_effect.get(name, {}).get(node, 0.0)
+        for record in records.values()
+        for name, source in record.profile.sources.items()
+        if name not in estimate.sources
+    )
+
+
+def _members(profile: Profile) -> tuple[str, ...]:
+    return profile.node.members if profile.node else ()
+
+
+def _numbers(agent: str, profile: Profile) -> Iterator[tuple[Number, float | None]]:
+    stations = [(agent, "", profile.node)] if profile.node else []
+    for name, source in profile.sources.items():
+        yield (f"{SOURCE}/{name}", "", "rate"), source.rate
+    routes = (
+        (f"{SOURCE}/{name}", node, route)
+        for name, source in profile.sources.items()
+        for node, route in source.routes.items()
+    )
+    for target, node, station in (*stations, *routes):
+        yield (target, node, "capacity"), station.capacity
+        yield (target, node, "latency"), station.latency
+
+
+def _merged(before: Any, after: Any, current: Any) -> Any:
+    if before == after:
+        return current
+    if not all(isinstance(each, dict) for each in (before, after, current)):
+        return after
+    kept = {key: value for key, value in current.items() if key not in before}
+    return kept | {key: _merged(before.get(key), after[key], current.get(key)) for key in after}

@@ -1,0 +1,57 @@
+"""How many of a pool's members are healthy, where each source's proxy has its own view."""
+
+from collections.abc import Iterable, Mapping
+
+from flowprice_agents.live.state import SMALLEST, MemberRecord
+from flowprice_protocol.names import NODE
+from flowprice_protocol.observations import PoolHealth
+from flowprice_protocol.profiles import NO_CAPACITY, NodeProfile
+from flowprice_solver.models import MAX_SERVERS
+
+
+def agreed(counts: Iterable[int]) -> int | None:
+    """The fewest that a proxy spreads its traffic over, with which no member is overloaded.
+
+    A proxy that finds none sends nothing there, so the count is 0 only if all say so.
+    """
+    return min(counts, key=lambda count: (not count, count), default=None)
+
+
+def pool_health(records: Mapping[str, MemberRecord]) -> dict[str, PoolHealth]:
+    """By pool, the view that counts. It lacks a pool that no sending source's proxy has seen."""
+    views: dict[str, dict[int, PoolHealth]] = {}
+    for record in records.values():
+        if record.proxy.pools and record.is_present and not record.drained:
+            for name, view in record.proxy.pools.items():
+                views.setdefault(name, {}).setdefault(view.healthy, view)
+    found = {}
+    for name, by_count in views.items():
+        node = records.get(f"{NODE}/{name}", MemberRecord()).profile.node
+        if node and (size := len(node.members)) > 1:
+            view = by_count[agreed(by_count) or 0]
+            # A proxy may not yet have the latest addresses.
+            found[name] = view.model_copy(update={"healthy": min(view.healthy, size)})
+    return found
+
+
+def healthy_members(node: NodeProfile, view: PoolHealth | None) -> int:
+    """A node that is down, or is no pool, counts as whole."""
+    return (view and view.healthy) or len(node.members) or 1
+
+
+def scaled(capacity: float, before: int, after: int) -> float:
+    """The capacity of so many members ``after``, given that of so many ``before``."""
+    if before in (0, after) or capacity == NO_CAPACITY:
+        return capacity
+    return min(max(capacity * after / before, SMALLEST), 1e30)
+
+
+def resized(node: NodeProfile, before: int, after: int) -> NodeProfile:
+    """With another number of members, each of which keeps its capacity and its servers."""
+    if before in (0, after):
+        return node
+    servers = min(max(round(node.servers * after / before), 1), MAX_SERVERS)
+    capacity = scaled(node.capacity, before, after)
+    return node.model_copy(
+        update={"capacity": capacity, "servers": servers if node.servers > 1 else 1}
+    )

@@ -1,0 +1,79 @@
+"""What the controller of a live cluster knows of each member, and keeps on disk."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from flowprice_agents.roles.profiles import Rows
+from flowprice_protocol.base import Record, key
+from flowprice_protocol.live import Shares
+from flowprice_protocol.observations import Estimate, ProxyStatus
+from flowprice_protocol.profiles import Profile
+
+SMALLEST = 1e-30
+"""The least capacity that a profile can hold, and the least rate above 0 that can be set."""
+
+Presence = Literal["present", "evicted", "left"]
+
+
+Number = tuple[str, str, str]
+"""One number of a member: its source/NAME or node/NAME, the route's node or "", and its key."""
+
+
+class MemberRecord(Record):
+    """``profile`` is what the member ``reported``, with the operator's changes on top.
+
+    A source has been ordered to ``shares``, and last ``confirmed`` that it has those ``in_effect``.
+    ``max_shares`` is the most that it may be sending, whichever of its orders have arrived.
+    A proxy that is given no shares goes on with the ``last_shares`` that it had.
+
+    ``pinned`` are the numbers that the operator set, also those that equal the reported ones. A
+    node's ``estimate`` lacks the ``unheard_load`` of the sources that do not report to it.
+    """
+
+    incarnation: Annotated[str, key("life")] = ""
+    digest: str = ""
+    presence: Presence = "present"
+    reported: Profile = Profile()
+    profile: Profile = Profile()
+    drained: frozenset[str] = frozenset()
+    steers: bool = False
+    trouble: str | None = None
+    number: int = 0
+    confirmed: bool = True
+    shares: Shares = Field(default_factory=dict)
+    in_effect: Shares = Field(default_factory=dict)
+    max_shares: Annotated[Shares, key("reach")] = Field(default_factory=dict)
+    last_shares: Shares = Field(default_factory=dict)
+    pinned: frozenset[Number] = frozenset()
+    proxy: ProxyStatus = ProxyStatus()
+    estimate: Estimate | None = None
+    unheard_load: float = 0.0
+
+    @property
+    def is_present(self) -> bool:
+        return self.presence == "present"
+
+    def updated(self, **changes: object) -> Self:
+        return self.model_copy(update=changes)
+
+
+class ControllerState(Record):
+    """``requests`` are the operator's latest, so that a repeat changes nothing."""
+
+    records: Annotated[dict[str, MemberRecord], key("seats")] = Field(default_factory=dict)
+    requests: tuple[str, ...] = ()
+
+    def to_bytes(self) -> bytes:
+        return self.model_dump_json(exclude_defaults=True).encode()
+
+
+def highest(*splits: Rows | None) -> Shares:
+    """The largest share of each route."""
+    result: Shares = {}
+    for split in splits:
+        for source, row in (split or {}).items():
+            own = result.setdefault(source, {})
+            for node, share in row.items():
+                own[node] = max(share, own.get(node, 0.0))
+    return result

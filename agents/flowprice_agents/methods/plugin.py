@@ -1,0 +1,154 @@
+"""A method that is not built in: checked once as it is declared, and again in every round."""
+
+import inspect
+import re
+import traceback
+from collections.abc import Callable, Coroutine, Generator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from flowprice_agents.core.context import RoleError, RoundSteps, State, Wait
+from flowprice_agents.methods.interface import Agent, Method, MethodError, Source, ends_of
+from flowprice_agents.methods.messages import Message, float_array
+from flowprice_protocol.control import MethodId
+from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, VERIFIER, WORKER, short_name
+from flowprice_protocol.rounds import Commit, RoundMessage
+from flowprice_protocol.routes import ROUTES, Route, Routing
+from flowprice_solver.arrays import Floats
+
+Step = Callable[..., Coroutine[Any, Any, State]]
+
+_ROLES = (SOURCE, NODE, COORDINATOR)
+_STEPS = [f"{role}_{step}" for role in _ROLES for step in ("start", "round")]
+_SHAREABLE = {
+    route.message
+    for route in ROUTES
+    if issubclass(route.message, RoundMessage)
+    and VERIFIER not in (*route.senders, *route.receivers)
+}
+_KIND = re.compile(r"[a-z0-9_-]{1,64}")
+_MACHINERY = re.compile(
+    r"flowprice(_agents)?/methods/(interface|messages|plugin|loading)\.py$|/contextlib\.py$|/pydantic/"
+)
+# A flow this far below 0, as a share of its source's rate, is only rounding.
+_ROUNDING = 1e-12
+
+
+class Plugin:
+    """Agents run together only if the digest in their ``id`` is the same. Raises MethodError."""
+
+    def __init__(self, method: Method, name: str, digest: str) -> None:
+        self.method, self.id = method, MethodId(name=name, digest=digest)
+        for step in _STEPS:
+            if not inspect.iscoroutinefunction(getattr(method, step)):
+                raise MethodError(f"{type(method).__name__}.{step} must be an `async def`")
+        if not isinstance(method.recorded, tuple | list):
+            raise MethodError("`recorded` must be a tuple or list of names")
+        self.routing = Routing(_routes(method))
+
+    def run(self, step: Step, agent: Agent, *state: State) -> RoundSteps:
+        """Run one of the method's functions. Whatever goes wrong in it raises RoleError."""
+        attributes = vars(self.method).copy()
+        if isinstance(agent, Source) and agent.start is not None and not agent.round:
+            agent.start = agent.start.copy()
+        # The function may change its arrays in place, and the checkpoint must not change with them.
+        copies = ({name: array.copy() for name, array in each.items()} for each in state)
+        try:
+            returned = yield from _only_waits(step(agent, *copies))
+        except (Exception, SystemExit) as error:
+            raise RoleError(*described(error)) from None
+        try:
+            if changed := [
+                x for x, now in vars(self.method).items() if attributes.get(x) is not now
+            ]:
+                raise MethodError(
+                    f"changed self.{changed[0]}, which a restart would lose; keep it in the state"
+                )
+            return self._checked(returned, agent)
+        except MethodError as error:
+            code = inspect.unwrap(step).__code__
+            place = f"{Path(code.co_filename).name}, line {code.co_firstlineno}"
+            raise RoleError(f"{code.co_name} ({place}) {error}") from None
+
+    def _checked(self, returned: object, agent: Agent) -> State:
+        """The state as a restart would read it back."""
+        returned = {} if returned is None else returned
+        if not isinstance(returned, dict) or not all(isinstance(x, str) for x in returned):
+            raise MethodError(f"must return a dict of named arrays, not {returned!r:.60}")
+        state, sent = {}, ("flows", *self.method.recorded)
+        for name, value in returned.items():
+            try:
+                state[name] = float_array(value, finite=isinstance(agent, Source) and name in sent)
+            except ValueError as error:
+                raise MethodError(f"returned a state whose {name!r} {error}") from None
+        if isinstance(agent, Source):
+            if missing := [x for x in sent if x not in state]:
+                raise MethodError(f"returned a state with no {missing[0]!r}")
+            state["flows"] = _checked_flows(state["flows"], agent)
+        return state
+
+
+def _routes(method: Method) -> list[Route]:
+    """Of the method's own messages."""
+    if not isinstance(method.messages, tuple | list):
+        raise MethodError("`messages` must be a tuple or list of message classes")
+    routes: dict[str, Route] = {}
+    for kind in dict.fromkeys(method.messages):
+        if kind in _SHAREABLE or kind is Commit:
+            continue
+        if not (isinstance(kind, type) and issubclass(kind, Message)) or kind is Message:
+            raise MethodError(f"`messages` has {kind!r:.60}, which is no subclass of Message")
+        if not _KIND.fullmatch(kind.kind) or kind.kind in routes:
+            raise MethodError(f"{kind.__name__} needs a short name of its own, in ASCII")
+        if taken := [x for x in inspect.get_annotations(kind) if x in Message.model_fields]:
+            raise MethodError(f"{kind.__name__}.{taken[0]}: every message has this field already")
+        ends = ends_of(kind)
+        for side, roles in ends._asdict().items():
+            if not roles or not set(roles) <= set(_ROLES):
+                raise MethodError(f"{kind.__name__}.{side} must be one or more of {_ROLES}")
+        routes[kind.kind] = Route(kind, *((*x, WORKER) if SOURCE in x else x for x in ends))
+    return list(routes.values())
+
+
+def _only_waits(running: Coroutine[Any, Any, State]) -> Generator[Wait, None, State]:
+    try:
+        wait = running.send(None)
+        while isinstance(wait, Wait):
+            yield wait
+            wait = running.send(None)
+        running.throw(MethodError("a method can await only its agent's own functions"))
+        raise MethodError("a method can await only its agent's own functions")
+    except StopIteration as end:
+        state: State = end.value
+        return state
+
+
+def _checked_flows(flows: Floats, source: Source) -> Floats:
+    """Rates and capacities are left to the verifier, as some methods meet them only in the end."""
+    reachable = source.demand.reachable
+    if flows.shape != reachable.shape:
+        raise MethodError(
+            f"returned flows of shape {flows.shape}; they need a row for each source and a column "
+            f"for each node, {reachable.shape}"
+        )
+    if flows.min() >= 0 and not flows[~reachable].any():
+        return flows
+    allowed = np.where(reachable, np.maximum(flows, 0.0), 0.0)
+    wrong = np.argwhere(np.abs(flows - allowed) > _ROUNDING * source.demand.rates[:, None])
+    if not wrong.size:
+        return allowed
+    row, column = wrong[0]
+    cause = "which is negative" if reachable[row, column] else "to which it has no route"
+    node = short_name(source.nodes[column])
+    raise MethodError(f"returned a flow of {flows[row, column]:.6g} to node {node}, {cause}")
+
+
+def described(error: BaseException) -> tuple[str, str]:
+    """A line, and the traceback without the frames that only run the method."""
+    report = traceback.TracebackException.from_exception(error)
+    report.stack[:] = [x for x in report.stack if not _MACHINERY.search(x.filename)]
+    kind = "" if isinstance(error, MethodError) else f"{type(error).__name__}: "
+    summary = f"{kind}{error}".partition("\n")[0].removesuffix(": ")
+    return summary, "".join(report.format()).rstrip()

@@ -1,0 +1,156 @@
+"""What a source, a node and the coordinator are given, and which method's round they run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from flowprice_agents.core.context import RoleError, RoundContext, RoundSteps, State
+from flowprice_agents.methods.algorithm1 import Algorithm1
+from flowprice_agents.methods.interface import Agent, Coordinator, Method, Node, Source
+from flowprice_agents.methods.newton import Newton
+from flowprice_protocol.names import COORDINATOR, VERIFIER
+from flowprice_protocol.rounds import Split, SplitAck
+from flowprice_solver.arrays import Floats
+from flowprice_solver.models import MG1, MMc
+from flowprice_solver.network import Demand
+from flowprice_solver.queues import Queues
+
+if TYPE_CHECKING:
+    from flowprice_agents.methods.plugin import Plugin, Step
+
+ROUND_METHODS: dict[str, Method] = {"newton": Newton(), "algorithm1": Algorithm1()}
+"""The built-in methods that run in rounds. A role with no ``plugin`` runs the settings' one."""
+
+
+@dataclass(eq=False)
+class SourceRole:
+    """One source, or a worker's many. The columns of the arrays are the agents in ``nodes``.
+
+    ``start`` is these sources' rows of the starting split, if there is one.
+    """
+
+    name: str
+    nodes: tuple[str, ...]
+    demand: Demand
+    start: Floats | None = None
+    plugin: "Plugin | None" = None
+    _aligned: "SourceRole | None" = field(default=None, init=False, repr=False)
+
+    @property
+    def needs_thread(self) -> bool:
+        return _needs_thread(self.plugin, self.demand.routes)
+
+    def run_round(self, context: RoundContext, state: State) -> RoundSteps:
+        method = _method(self.plugin, context)
+        if state:
+            recorded = {name: state[name].ravel().tolist() for name in method.recorded} or None
+            flows = state["flows"].ravel().tolist()
+            context.send(Split(**context.header, flows=flows, recorded=recorded))
+        if context.closing:
+            return state
+        own = self.aligned(context.nodes)
+        own.demand = own.demand.weighted(_cost_weight(context, self.demand.routes))
+        source = Source(context, method, own.demand, own.start)
+        steps = (method.source_start, method.source_round)
+        return (yield from _run(self.plugin, steps, source, context, state))
+
+    def aligned(self, nodes: Sequence[str]) -> "SourceRole":
+        """The same sources with a column for each of the roster's nodes, in its order."""
+        if self._aligned is None or self._aligned.nodes != tuple(nodes):
+            if unknown := set(self.nodes).difference(nodes):
+                raise ValueError(f"it has a route to {min(unknown)}, which is not in this run")
+            column_of = {node: column for column, node in enumerate(nodes)}
+            columns = [column_of[node] for node in self.nodes]
+
+            def spread(values: np.ndarray, elsewhere: float) -> np.ndarray:
+                wide = np.full((len(values), len(nodes)), elsewhere, dtype=values.dtype)
+                wide[:, columns] = values
+                return wide
+
+            routes = self.demand.routes
+            routes = routes.replace(
+                capacity=spread(routes.capacity, np.inf),
+                latency=spread(routes.latency, 0),
+                model_index=spread(routes.model_index, 0),
+                job_cost=None if routes.job_cost is None else spread(routes.job_cost, 0),
+            )
+            demand = Demand(self.demand.rates, routes, spread(self.demand.reachable, False))
+            start = None if self.start is None else spread(self.start, 0)
+            self._aligned = SourceRole(self.name, tuple(nodes), demand, start)
+        return self._aligned
+
+
+@dataclass(frozen=True, eq=False)
+class NodeRole:
+    """``queue`` has one element."""
+
+    name: str
+    queue: Queues
+    plugin: "Plugin | None" = None
+
+    @property
+    def needs_thread(self) -> bool:
+        return _needs_thread(self.plugin, self.queue)
+
+    def run_round(self, context: RoundContext, state: State) -> RoundSteps:
+        if context.closing:
+            return state
+        method = _method(self.plugin, context)
+        queue = self.queue.weighted(_cost_weight(context, self.queue))
+        node, steps = Node(context, method, queue), (method.node_start, method.node_round)
+        return (yield from _run(self.plugin, steps, node, context, state))
+
+
+@dataclass(frozen=True)
+class CoordinatorRole:
+    plugin: "Plugin | None" = None
+    name: str = COORDINATOR
+
+    @property
+    def needs_thread(self) -> bool:
+        return self.plugin is not None and self.plugin.method.needs_thread(0)
+
+    def run_round(self, context: RoundContext, state: State) -> RoundSteps:
+        if context.closing:
+            yield from context.gather(SplitAck, (VERIFIER,))
+            return state
+        method = _method(self.plugin, context)
+        steps = (method.coordinator_start, method.coordinator_round)
+        return (yield from _run(self.plugin, steps, Coordinator(context, method), context, state))
+
+
+def _cost_weight(context: RoundContext, own: Queues) -> float:
+    announced = context.start.cost_weight
+    return own.cost_weight if announced is None else announced
+
+
+def _method(plugin: "Plugin | None", context: RoundContext) -> Method:
+    return plugin.method if plugin else ROUND_METHODS[context.settings.method]
+
+
+def _run(
+    plugin: "Plugin | None",
+    steps: tuple["Step", "Step"],
+    agent: Agent,
+    context: RoundContext,
+    state: State,
+) -> RoundSteps:
+    """``steps`` are the method's functions for round 0 and for the later rounds."""
+    step, given = (steps[1], (state,)) if context.round else (steps[0], ())
+    state = (
+        yield from plugin.run(step, agent, *given) if plugin else step(agent, *given).__await__()
+    )
+    if context.commit is None:
+        if isinstance(agent, Coordinator):
+            raise RoleError(f"{step.__name__} returned without `await coordinator.commit()`")
+        yield from context.await_commit()
+    return state
+
+
+def _needs_thread(plugin: "Plugin | None", queues: Queues) -> bool:
+    """A user's delay model may take any time."""
+    methods = [plugin.method] if plugin else ROUND_METHODS.values()
+    is_large = any(method.needs_thread(queues.capacity.size) for method in methods)
+    return is_large or any(type(model) not in (MG1, MMc) for model in queues.models)

@@ -1,0 +1,1 @@
+"""One agent on asyncio, MQTT and a state file."""

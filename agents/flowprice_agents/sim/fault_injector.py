@@ -1,0 +1,105 @@
+"""Carries out a plan's events as a run reaches them."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, Protocol
+
+from flowprice_agents.core.collector import Observer, Recorded, RecordObserver
+from flowprice_agents.sim.fault_plan import Fault, FaultEvent, FaultPlan
+from flowprice_protocol.names import VERIFIER
+from flowprice_protocol.rounds import Commit
+from flowprice_solver.arrays import Floats
+
+Action = Literal["kill", "restart", "pause", "resume", "partition", "heal"]
+
+RECOVERIES: dict[Fault, Action] = {"kill": "restart", "pause": "resume", "partition": "heal"}
+
+
+class Cluster(Protocol):
+    """What faults are done to. A fault and its recovery alternate for each target."""
+
+    def now(self) -> float: ...
+
+    def call_later(self, delay: float, action: Callable[[], None]) -> None: ...
+
+    def inject(self, action: Action, target: str) -> None: ...
+
+
+class RunObserver(Observer, Protocol):
+    def happened(self, action: str, target: str, now: float) -> None: ...
+
+
+class Unobserved:
+    """For a cluster that has no run to watch, and whose events all have times."""
+
+    def began(self, now: float) -> None: ...
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None: ...
+
+    def happened(self, action: str, target: str, now: float) -> None: ...
+
+
+class FaultInjector:
+    """Wraps the verifier's observer, to learn how far the run has come.
+
+    An event for round r fires once the verifier holds round r - 1. The coordinator cannot commit
+    round r before that, so the fault always falls within its round.
+    """
+
+    def __init__(self, plan: FaultPlan, cluster: Cluster, observer: RunObserver) -> None:
+        self.counts: Counter[str] = Counter()
+        self._cluster, self._observer = cluster, observer
+        self._by_round: dict[int | None, list[FaultEvent]] = {}
+        for event in plan.events:
+            self._by_round.setdefault(event.round, []).append(event)
+        self._overlaps: Counter[tuple[Fault, str]] = Counter()
+        self.unreached = len(plan.events)
+        self.targets_verifier = any(VERIFIER in event.targets for event in plan.events)
+        self.inject_into_verifier: Callable[[Action, float], None] | None = None
+        """Set if the verifier is in this process, where the cluster cannot reach it."""
+
+    def began(self, now: float) -> None:
+        self._observer.began(now)
+        for event in self._by_round.pop(None, []):
+            self._cluster.call_later(event.at or 0.0, partial(self._fire, event))
+        self._fire_round(0)
+
+    def recorded(self, values: Recorded) -> None:
+        if isinstance(self._observer, RecordObserver):
+            self._observer.recorded(values)
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None:
+        self._observer.committed(commit, flows, now)
+        if commit.verdict == "continue":
+            self._fire_round(commit.round + 1)
+
+    def _fire_round(self, number: int) -> None:
+        for event in self._by_round.pop(number, []):
+            self._fire(event)
+
+    def _fire(self, event: FaultEvent) -> None:
+        self.unreached -= 1
+        self.start_fault(event)
+
+    def start_fault(self, event: FaultEvent) -> None:
+        """Carry out an event now, whether or not the plan has it."""
+        for target in event.targets:
+            self._overlaps[event.fault, target] += 1
+            if self._overlaps[event.fault, target] == 1:
+                self._inject(event.fault, target)
+            if event.lasts is not None:
+                self._cluster.call_later(event.lasts, partial(self._end_fault, event.fault, target))
+
+    def _end_fault(self, fault: Fault, target: str) -> None:
+        self._overlaps[fault, target] -= 1
+        if not self._overlaps[fault, target]:
+            self._inject(RECOVERIES[fault], target)
+
+    def _inject(self, action: Action, target: str) -> None:
+        self.counts[action] += 1
+        self._observer.happened(action, target, self._cluster.now())
+        if target == VERIFIER and self.inject_into_verifier:
+            self.inject_into_verifier(action, self._cluster.now())
+        else:
+            self._cluster.inject(action, target)
