@@ -1,6 +1,8 @@
 """The columns of a scenario as CSV, and the document keys that they stand for."""
 
-from flowprice.documents.header import Columns
+from flowprice.io.header import Columns, Match
+from flowprice.io.titles import Title
+from flowprice.scenario.spellings import Fit, cost_owner, quantity_of
 
 SOURCE_KEYS = {"rate": "rate"}
 NODE_KEYS = {
@@ -10,6 +12,9 @@ NODE_KEYS = {
     "node_servers": "servers",
     "node_scv": "scv",
     "address": "address",
+    "addresses": "addresses",
+    "drained": "drained",
+    "node_cost": "cost",
 }
 ROUTE_KEYS = {
     "route_capacity": "capacity",
@@ -17,22 +22,47 @@ ROUTE_KEYS = {
     "route_model": "model",
     "route_servers": "servers",
     "route_scv": "scv",
+    "cost": "cost",
 }
 KEYS = SOURCE_KEYS | NODE_KEYS | ROUTE_KEYS
 
+_TEXT_KEYS = ("model", "address", "addresses", "drained")
+_COSTS = ("cost", "node_cost")
+_NEWER = ("drained", "addresses", *_COSTS)
+
 USUAL = ("source", "node", "rate", "node_capacity", "route_capacity", "latency")
+
+_NAMES = {
+    "source": "source_name source_id sources from src client origin",
+    "node": "node_name node_id nodes to dst dest destination target backend server upstream",
+}
+NAME_SYNONYMS = {title: column for column, titles in _NAMES.items() for title in titles.split()}
+
+
+def _quantity_column(title: Title) -> Match | None:
+    if owner := cost_owner(title):
+        return Fit.EXACT, "node_cost" if owner == "node" else "cost"
+    if (quantity := quantity_of(title)) is None:
+        return None
+    key, owner, fit = quantity
+    if key == "capacity":
+        return (fit, f"{owner}_capacity") if owner else (max(fit, Fit.SYNONYM), "node_capacity")
+    return fit, "node_latency" if (key, owner) == ("latency", "node") else key
+
 
 COLUMNS = Columns(
     required=USUAL[:4],
-    optional=tuple(column for column in KEYS if column not in USUAL[:4]),
-    synonyms={
-        "source_name": "source",
-        "node_name": "node",
-        "source_rate": "rate",
-        "link_capacity": "route_capacity",
-        "route_latency": "latency",
-        "node_address": "address",
-    },
+    # The costs are left to ``match``, or a note such as node_host would be taken for a typo.
+    optional=tuple(column for column in KEYS if column not in (*USUAL[:4], *_COSTS)),
+    numeric=tuple(c for c, key in KEYS.items() if key not in _TEXT_KEYS),
+    synonyms=NAME_SYNONYMS
+    | {"node_address": "address", "node_drained": "drained", "drain": "drained"}
+    | {"node_addresses": "addresses"}
+    | {"sourcerate": "rate", "linkcapacity": "route_capacity", "routelatency": "latency"},
+    match=_quantity_column,
+    released_header=",".join(USUAL)
+    + "".join(f"(,{column})?" for column in KEYS if column not in (*USUAL, *_NEWER)),
+    released_floats=tuple(c for c, key in KEYS.items() if key in ("rate", "capacity", "latency")),
     ambiguous={
         key: (f"node_{key}", f"route_{key}") for key in ("capacity", "model", "servers", "scv")
     },

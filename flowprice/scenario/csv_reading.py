@@ -1,64 +1,82 @@
 """From a CSV file with one row for each route to a scenario."""
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from flowprice.documents import Document
-from flowprice.documents.header import Header
-from flowprice.documents.mistakes import Mistake, Place, note, shown
-from flowprice.documents.numerals import Numerals
-from flowprice.documents.table import Table
+from flowprice.io.errors import DocumentError, KeyPath, and_more, shown
+from flowprice.io.header import Header
+from flowprice.io.numbers import NumberParser
+from flowprice.io.reading import Document
+from flowprice.io.table import Table
+from flowprice.io.titles import parse_title, with_unit
 from flowprice.scenario import values
 from flowprice.scenario.csv_columns import COLUMNS, KEYS, NODE_KEYS, ROUTE_KEYS, SOURCE_KEYS
 from flowprice.scenario.delay_models import model_kind
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import from_document
 from flowprice.scenario.sizing import check_table_size
+from flowprice.scenario.spellings import Fit, title_unit
 
-_NUMERIC = [column for column, key in KEYS.items() if key not in ("model", "address")]
-_READERS = {"latency": values.seconds, "capacity": values.capacity}
-_MOST_REMEMBERED = 2 * values.MAX_NODES
-_TIME_UNITS = {
-    "seconds": "s",
-    "secs": "s",
-    "milliseconds": "ms",
-    "msec": "ms",
-    "microseconds": "us",
+_TEXT_READERS = {
+    "address": values.address,
+    "addresses": values.addresses,
+    "model": model_kind,
+    "drained": values.flag,
 }
-_PER_SECOND = re.compile(r"|hz|[rqtj]ps|(1|jobs?|req(uest)?s?)? ?(/|per) ?(s|sec|second)")
+_MAX_CACHED = 2 * values.MAX_NODES
 
 
 def read_csv(document: Document, name: str, mark: str | None) -> Scenario:
     table = Table.parse(document.text, COLUMNS)
-    if unused := table.header.unused_titles:
-        note(document.origin, f"ignoring the columns {', '.join(map(shown, unused[:10]))}")
+    for doubt in _header_doubts(table.header):
+        document.note(doubt)
     check_table_size(table)
-    cells, sheet = _Cells(table, mark), _Sheet()
+    cells, builder = _CellParser(table, mark), _DocumentBuilder()
     for line, row in table.rows():
-        sheet.add(line, cells.read(line, row))
-    if not sheet.sources:
-        raise Mistake("there are no sources below the header", line=table.header.line)
-    for kind, names in (("sources", sheet.sources), ("nodes", sheet.nodes)):
-        spellings = {name.casefold(): name for name in names}
-        if twin := next((name for name in names if spellings[name.casefold()] != name), None):
-            other = spellings[twin.casefold()]
-            note(
-                document.origin, f"taking {shown(twin)} and {shown(other)} for two different {kind}"
-            )
+        if line > table.header.line + 1 or not cells.takes_units(line, row):
+            builder.add(line, cells.read(line, row))
+    for doubt in (*table.doubts(), *builder.doubts()):
+        document.note(doubt)
+    if not builder.sources:
+        raise DocumentError("there are no sources below the header", line=table.header.line)
+    _check_empty_columns(table.header, cells)
     try:
-        return from_document({"nodes": sheet.nodes, "sources": sheet.sources}, name)
-    except Mistake as mistake:
-        raise Mistake(mistake.cause, mistake.place, sheet.line_of(mistake.place)) from None
+        return from_document(
+            {"nodes": builder.nodes, "sources": builder.sources},
+            name,
+            lambda doubt: document.note(builder.located(doubt)),
+        )
+    except DocumentError as mistake:
+        raise builder.located(mistake) from None
 
 
-class _Cells:
+def _header_doubts(header: Header) -> Iterator[DocumentError]:
+    if unused := header.unused_titles:
+        yield DocumentError(f"ignoring the columns {', '.join(map(shown, unused[:10]))}")
+    for column in header.positions:
+        if (match := COLUMNS.titled(header.title(column))) and match[0] >= Fit.EXTREME:
+            yield DocumentError(f"taking the column {shown(header.title(column))} for the {column}")
+
+
+def _check_empty_columns(header: Header, cells: "_CellParser") -> None:
+    """An empty column must not outrank the one that was filled in instead."""
+    for title in header.unused_titles:
+        if (match := COLUMNS.titled(title)) and match[0] < Fit.GUESS and cells.is_empty(match[1]):
+            empty = f"the column {shown(header.title(match[1]))} is empty"
+            cause = f"{empty}; delete it to have {shown(title)} read as the {match[1]}"
+            raise DocumentError(cause, line=header.line)
+
+
+class _CellParser:
     """Turns the text of a row's cells into values."""
 
     def __init__(self, table: Table, mark: str | None) -> None:
-        self._numerals = Numerals(table, _NUMERIC, mark)
-        numeric = table.header.positions.keys() & _NUMERIC
-        self._units = {column: _unit(table.header, column) for column in numeric}
+        self._numbers = NumberParser(table, mark)
+        header = table.header
+        numeric = header.positions.keys() & COLUMNS.numeric
+        self._units = {name: _unit(header.title(name), name, header.line) for name in numeric}
         self._spellings: dict[tuple[str, str], str] = {}
         self._seen: dict[str, dict[str, object]] = {column: {} for column in table.header.positions}
 
@@ -68,50 +86,60 @@ class _Cells:
         for column, text in row.items():
             seen = self._seen[column]
             if (value := seen.get(text)) is None:
-                if len(seen) > _MOST_REMEMBERED:
+                if len(seen) > _MAX_CACHED:
                     seen.clear()
                 try:
                     value = seen[text] = self._value(column, text)
-                except Mistake as mistake:
-                    raise Mistake(mistake.cause, (column,), line) from None
+                except DocumentError as mistake:
+                    raise DocumentError(mistake.cause, (column,), line) from None
             cells[column] = value
         return cells
 
+    def takes_units(self, line: int, row: Mapping[str, str]) -> bool:
+        """Whether the row below the header holds no data, but the units of its columns."""
+        if "source" in row or "node" in row or not row.keys() <= self._units.keys():
+            return False
+        if any(re.match(r"(?!1 ?/)[\d.]", text) for text in row.values()):
+            return False
+        for column, text in row.items():
+            unit = _unit(f"({text.strip('()[]')})", column, line)
+            self._units[column] = unit or self._units[column]
+        return True
+
+    def is_empty(self, column: str) -> bool:
+        return not self._seen[column]
+
     def _value(self, column: str, text: str) -> object:
+        if KEYS.get(column) == "cost":
+            return values.money(self._numbers.plain(values.without_currency(text)))
         if column in self._units:
-            number = self._numerals.plain(text)
-            unit = self._units[column] if number[-1].isdigit() else ""
-            read = _READERS.get(KEYS[column], values.amount)
+            number, unit = self._numbers.plain(text), self._units[column]
+            read = values.READERS.get(KEYS[column], values.amount)
             if not unit and number.replace(".", "", 1).isdecimal() and len(number) < 30:
                 return read(float(number))
-            return read(number + unit)
+            return read(with_unit(number, unit))
         if column in KEYS:
-            return values.address(text) if column == "address" else model_kind(text)
+            return _TEXT_READERS[KEYS[column]](text)
         return self._spellings.setdefault((column, values.appearance(values.name(text))), text)
 
 
-def _unit(header: Header, column: str) -> str:
+def _unit(title: str, column: str, line: int) -> str:
     """The unit that the column's title gives to its bare numbers."""
-    unit = header.unit(column)
-    if KEYS[column] == "latency":
-        unit = _TIME_UNITS.get(unit, unit)
-        if unit in ("", "s", "sec", "ms", "us", "µs", "μs", "ns"):
-            return unit
-        cause = "latency is in s, ms, us or ns"
-    elif KEYS[column] in ("servers", "scv") or _PER_SECOND.fullmatch(unit):
-        return ""
-    else:
-        cause = "rates and capacities are in jobs per second"
-    raise Mistake(f"the column {shown(header.title(column))}: {cause}", line=header.line)
+    key = KEYS[column]
+    try:
+        return title_unit(parse_title(title), key) if key in values.READERS else ""
+    except DocumentError as mistake:
+        cause = f"the column {shown(title)}: {mistake.cause}"
+        raise DocumentError(cause, line=line) from None
 
 
-class _Sheet:
+class _DocumentBuilder:
     """The document that the rows add up to, and the line that each part came from."""
 
     def __init__(self) -> None:
         self.nodes: dict[str, dict[str, Any]] = {}
         self.sources: dict[str, dict[str, Any]] = {}
-        self._lines: dict[Place, int] = {}
+        self._lines: dict[KeyPath, int] = {}
         self._source: str | None = None
 
     def add(self, line: int, row: Mapping[str, Any]) -> None:
@@ -126,20 +154,47 @@ class _Sheet:
         if source is not None and node is not None:
             self._add_route(source, node, route, line)
 
-    def line_of(self, place: Place) -> int | None:
+    def located(self, mistake: DocumentError) -> DocumentError:
+        place = mistake.place
         known = (self._lines.get(place[:length]) for length in range(len(place), 0, -1))
-        return next(filter(None, known), None)
+        return DocumentError(mistake.cause, place, next(filter(None, known), None))
+
+    def doubts(self) -> Iterator[DocumentError]:
+        for kind, names in (("sources", self.sources), ("nodes", self.nodes)):
+            spellings = {_folded(name): name for name in names}
+            if alike := next((name for name in names if spellings[_folded(name)] != name), None):
+                both = f"{shown(alike)} and {shown(spellings[_folded(alike)])}"
+                yield DocumentError(f"taking {both} for two different {kind}")
+        for column, entries in (
+            ("latency", self._routes()),
+            ("node_latency", ((("nodes", name), node) for name, node in self.nodes.items())),
+        ):
+            blank, is_filled = [], False
+            for place, entry in entries:
+                is_filled |= "latency" in entry
+                if "latency" not in entry:
+                    blank.append(self._lines[place])
+            if blank and is_filled:
+                cause = f"taking the blank {column} for 0{and_more(len(blank))}"
+                yield DocumentError(f"{cause}; write 0 if it is", line=min(blank))
+
+    def _routes(self) -> Iterator[tuple[KeyPath, Mapping[str, Any]]]:
+        for name, source in self.sources.items():
+            for node, route in source.get("routes", {}).items():
+                yield ("sources", name, "routes", node), route
 
     def _check_names(self, line: int, row: Mapping[str, Any], route: Mapping[str, Any]) -> None:
         if "node" not in row and (route or not row.keys().isdisjoint(NODE_KEYS)):
-            raise Mistake("the row names no node", line=line)
+            raise DocumentError("the row names no node", line=line)
         if "source" in row:
             return
         if self._source is None and (route or "rate" in row):
-            raise Mistake("the row names no source", line=line)
+            raise DocumentError("the row names no source", line=line)
         if self._source is not None and "node" in row and not route:
             cause = f"the row has no source; name {shown(self._source)} if it is one of its routes"
-            raise Mistake(f"{cause}, or move it to the top if it only lists a node", line=line)
+            raise DocumentError(
+                f"{cause}, or move it to the top if it only lists a node", line=line
+            )
 
     def _merge(
         self,
@@ -161,9 +216,9 @@ class _Sheet:
             if key not in entry:
                 entry[key], self._lines[(*place, key)] = row[column], line
             elif entry[key] != row[column]:
-                here, there = _worded(row[column]), _worded(entry[key])
+                here, there = _shown_cell(row[column]), _shown_cell(entry[key])
                 cause = f"{here} here but {there} on line {self._lines[(*place, key)]}"
-                raise Mistake(f"the {column} of {shown(name)} is {cause}", line=line)
+                raise DocumentError(f"the {column} of {shown(name)} is {cause}", line=line)
 
     def _add_route(self, source: str, node: str, route: dict[str, Any], line: int) -> None:
         first = self.sources[source].setdefault("routes", {}).setdefault(node, route)
@@ -171,11 +226,18 @@ class _Sheet:
         if first is route:
             return
         for column, key in ROUTE_KEYS.items():
-            if (route.get(key) or 0) != (first.get(key) or 0):
-                here, there = _worded(route.get(key)), _worded(first.get(key))
+            absent = 0 if key in ("latency", "cost") else None
+            if route.get(key, absent) != first.get(key, absent):
+                here, there = _shown_cell(route.get(key)), _shown_cell(first.get(key))
                 what = f"the {column} from {shown(source)} to {shown(node)}"
-                raise Mistake(f"{what} is {here} here but {there} on line {first_line}", line=line)
+                raise DocumentError(
+                    f"{what} is {here} here but {there} on line {first_line}", line=line
+                )
 
 
-def _worded(value: object) -> str:
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().rstrip(".,;:")
+
+
+def _shown_cell(value: object) -> str:
     return "empty" if value is None else shown(value).removesuffix(".0")

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from flowprice.documents.mistakes import Mistake, shown
-from flowprice.documents.table import PADDING
+from flowprice.io.csv_writing import csv_text
+from flowprice.io.errors import DocumentError, shown
+from flowprice.io.table import PADDING
 from flowprice.scenario.csv_columns import KEYS, NODE_KEYS, ROUTE_KEYS, USUAL
 from flowprice.scenario.values import appearance
-from flowprice_lab.tables import csv_text
 
 
 def scenario_csv(document: Mapping[str, Any]) -> str:
@@ -16,17 +16,26 @@ def scenario_csv(document: Mapping[str, Any]) -> str:
     rows = list(_rows(document))
     filled = set[str]().union(*rows)
     header = [*USUAL, *(column for column in KEYS if column in filled and column not in USUAL)]
+    for row in rows:  # The reader doubts a blank among latencies.
+        if "node_latency" in filled:
+            row.setdefault("node_latency", 0.0)
+        if "source" in row and "latency" in filled:
+            row.setdefault("latency", 0.0)
     return csv_text(header, (map(row.get, header) for row in rows))
 
 
 def _check_names(names: Iterable[str]) -> None:
-    """Reading CSV forgives stray spaces, so it could not give these names back."""
+    """The CSV reader ignores stray spaces, so these names would not read back the same."""
     spellings: dict[str, str] = {}
     for name in names:
         if name != name.strip().strip(PADDING):
-            raise Mistake(f"CSV cannot keep the space around {shown(name)}; write YAML or JSON")
-        if (twin := spellings.setdefault(appearance(name), name)) != name:
-            raise Mistake(f"CSV cannot tell {shown(name)} from {shown(twin)}; write YAML or JSON")
+            raise DocumentError(
+                f"CSV cannot keep the space around {shown(name)}; write YAML or JSON"
+            )
+        if (alike := spellings.setdefault(appearance(name), name)) != name:
+            raise DocumentError(
+                f"CSV cannot tell {shown(name)} from {shown(alike)}; write YAML or JSON"
+            )
 
 
 def _rows(document: Mapping[str, Any]) -> Iterator[dict[str, object]]:
@@ -45,4 +54,5 @@ def _rows(document: Mapping[str, Any]) -> Iterator[dict[str, object]]:
 
 
 def _cells(fields: Mapping[str, object], keys: Mapping[str, str]) -> dict[str, object]:
-    return {column: fields[key] for column, key in keys.items() if key in fields}
+    cells = {column: fields[key] for column, key in keys.items() if key in fields}
+    return {column: " ".join(x) if isinstance(x, list) else x for column, x in cells.items()}

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from flowprice.documents.mistakes import Mistake, shown, unknown
+from flowprice.io.errors import DocumentError, shown, unknown
 from flowprice.scenario import values
 from flowprice_solver.models import MAX_SERVERS, MD1, MG1, MM1, DelayModel, MMc, model_flaw
 
@@ -26,15 +26,15 @@ def read_delay_model(fields: Mapping[str, object], capacity: float) -> DelayMode
     if isinstance(model, str):
         return _named(model, given)
     if not isinstance(model, DelayModel):
-        raise Mistake(unknown("model", model, _IMPLIED), ("model",))
+        raise DocumentError(unknown("model", model, _IMPLIED), ("model",))
     if given:
-        raise Mistake("does not apply to a model given as an object", (*given,)[:1])
+        raise DocumentError("does not apply to a model given as an object", (*given,)[:1])
     if type(model) is MG1:
         return _named("mg1", {"scv": model.scv})
     if type(model) is MMc:
         return _named("mmc", {"servers": model.servers})
     if flaw := model_flaw(model, capacity):
-        raise Mistake(flaw, ("model",))
+        raise DocumentError(flaw, ("model",))
     return model
 
 
@@ -48,7 +48,7 @@ def delay_model_fields(model: DelayModel) -> dict[str, object]:
         return {"model": "mmc", "servers": model.servers}
     if type(model) is not MG1:
         cause = f"the delay model {type(model).__name__} is Python code and cannot be written"
-        raise Mistake(f"{cause} to a file")
+        raise DocumentError(f"{cause} to a file")
     if model == MM1:
         return {}
     return {"model": "md1"} if model == MD1 else {"model": "mg1", "scv": model.scv}
@@ -62,14 +62,14 @@ def _named(spelling: str, given: Mapping[str, object]) -> DelayModel:
     elif kind in _IMPLIED:
         implied = _IMPLIED[kind]
     else:
-        raise Mistake(unknown("model", spelling, _IMPLIED), ("model",))
+        raise DocumentError(unknown("model", spelling, _IMPLIED), ("model",))
     for key in implied.keys() & parameters.keys():
         if implied[key] != parameters[key]:
             cause = f"model {kind} has {key} {implied[key]:g}, not {parameters[key]:g}"
-            raise Mistake(f"{cause}; mmc takes servers and mg1 takes scv", (key,))
+            raise DocumentError(f"{cause}; mmc takes servers and mg1 takes scv", (key,))
     parameters |= implied
     if missing := {"servers", "scv"} - parameters.keys():
-        raise Mistake(f"model {kind} needs {shown(missing.pop())}", ("model",))
+        raise DocumentError(f"model {kind} needs {shown(missing.pop())}", ("model",))
     servers = int(parameters["servers"])
     return MMc(servers) if servers > 1 else MG1(parameters["scv"])
 
@@ -77,11 +77,11 @@ def _named(spelling: str, given: Mapping[str, object]) -> DelayModel:
 def _parameter(key: str, value: object) -> float:
     try:
         number = values.amount(value)
-    except Mistake as mistake:
+    except DocumentError as mistake:
         raise mistake.inside(key) from None
     if key == "servers" and not (number.is_integer() and 1 <= number <= MAX_SERVERS):
         cause = f"must be a whole number from 1 to {MAX_SERVERS:,}, not {shown(value)}"
-        raise Mistake(cause, (key,))
+        raise DocumentError(cause, (key,))
     if key == "scv" and number > MAX_SCV:
-        raise Mistake(f"must be at most {MAX_SCV:,.0f}, not {shown(value)}", (key,))
+        raise DocumentError(f"must be at most {MAX_SCV:,.0f}, not {shown(value)}", (key,))
     return number

@@ -1,24 +1,29 @@
-"""Finding a scenario and telling its format."""
+"""Finding a scenario and detecting its format."""
 
 import gc
 import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from flowprice.documents import Document
-from flowprice.documents.mistakes import Mistake, closest, shown
-from flowprice.documents.numerals import decimal_mark
+from flowprice.io.errors import DocumentError, closest, collecting_notices, shown
+from flowprice.io.numbers import decimal_mark
+from flowprice.io.reading import Document
+from flowprice.io.table import Table
+from flowprice.scenario.csv_columns import COLUMNS
 from flowprice.scenario.csv_reading import read_csv
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import from_document
 from flowprice.scenario.sizing import check_text_size
+from flowprice.scenario.table_routes import TableFolder
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
-EXAMPLES = {path.stem: path for path in sorted(Path(__file__).parents[1].glob("examples/*.yaml"))}
+EXAMPLES = {path.stem: path for path in sorted(Path(__file__).parent.glob("examples/*.yaml"))}
 
 _NOT_CSV = re.compile(r"""\A\s*\{|^ *["']?(sources|nodes)["']? *:""", re.MULTILINE)
 
@@ -26,28 +31,48 @@ _NOT_CSV = re.compile(r"""\A\s*\{|^ *["']?(sources|nodes)["']? *:""", re.MULTILI
 def load(
     source: ScenarioSource, *, encoding: str | None = None, decimal: str | None = None
 ) -> Scenario:
-    """The scenario in a YAML, JSON or CSV file, a bundled example or a mapping.
+    """The scenario in a YAML, JSON, CSV or .xlsx file, a bundled example or a mapping.
 
     ``encoding`` and ``decimal`` ("point" or "comma") settle what a file leaves ambiguous.
-    Raises InputError with the place and the cause of any mistake.
+    Raises InputError with the place and the cause of any error. What was read but may be a
+    mistake is logged as a warning, and kept in ``Scenario.notices``.
     """
     if isinstance(source, Scenario):
         return source
-    with Document("scenario").naming_mistakes():
+    with collecting_notices() as notices:
+        scenario = _read(source, encoding, decimal)
+    return replace(scenario, notices=tuple(notices))
+
+
+def _read(
+    source: str | os.PathLike[str] | Mapping[str, Any], encoding: str | None, decimal: str | None
+) -> Scenario:
+    given = Document("scenario")
+    with given.locating_errors():
         mark = decimal_mark(decimal)
         if not isinstance(source, str | os.PathLike):
-            return from_document(source, "scenario")
-    document = Document.read(_locate(os.fspath(source)), encoding)
+            return from_document(
+                source, "scenario", given.note, TableFolder(Path(), encoding, mark)
+            )
+    document = Document.read(
+        _locate(os.fspath(source)), encoding, partial(Table.parse, columns=COLUMNS)
+    )
     name = "".join(filter(str.isprintable, Path(source).stem)) or "scenario"
-    with document.naming_mistakes(), _collector_paused():
-        if _is_csv(document):
+    with document.locating_errors(), _gc_paused():
+        if document.is_sheet or _is_csv(document):
             return read_csv(document, name, mark)
         check_text_size(document.text)
-        return from_document(document.parse(), name)
+        folder = TableFolder(_folder_of(Path(source)), encoding, mark)
+        return from_document(document.parse(), name, document.note, folder)
+
+
+def _folder_of(path: Path) -> Path:
+    """A scenario that is piped in has none of its own."""
+    return Path() if re.fullmatch("/dev(/fd)?|/proc/.*/fd", str(path.parent)) else path.parent
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def _gc_paused() -> Iterator[None]:
     """A large file makes millions of objects and no cycles; searching them would only cost time."""
     was_enabled = gc.isenabled()
     gc.disable()
@@ -59,7 +84,7 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _locate(source: str) -> str | Path:
-    """A file outranks a bundled example of the same name."""
+    """A file takes precedence over a bundled example of the same name."""
     # Unlike Path's methods, these two never raise on an impossible path.
     if source in EXAMPLES and not os.path.isfile(source):  # noqa: PTH113
         return EXAMPLES[source]
@@ -68,7 +93,7 @@ def _locate(source: str) -> str | Path:
     cause = f"no such file or bundled example ({', '.join(EXAMPLES)})"
     if example := closest(source, EXAMPLES):
         cause += f"; did you mean {shown(example)}?"
-    raise Mistake(cause).error(source or "''")
+    raise DocumentError(cause).to_input_error(source or "''")
 
 
 def _is_csv(document: Document) -> bool:

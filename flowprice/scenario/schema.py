@@ -4,137 +4,246 @@ A scenario may have millions of routes, so they are checked in one plain pass, w
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeVar
+from itertools import compress
+from numbers import Real
 
 import numpy as np
 
-from flowprice.documents.mistakes import Mistake, shown, unknown
-from flowprice.documents.validation import checked
+from flowprice.io.errors import DocumentError, shown, unknown
+from flowprice.io.validation import checked
 from flowprice.scenario import values
-from flowprice.scenario.delay_models import read_delay_model
 from flowprice.scenario.model import Scenario
+from flowprice.scenario.queue_table import MODEL_KEYS, Doubts, QueueTable
+from flowprice.scenario.shorthand import (
+    by_name,
+    fields_of,
+    optional,
+    required,
+    route_fields,
+    within,
+)
+from flowprice.scenario.table_routes import TableFolder, TableRoutes
+from flowprice_protocol.addresses import Addresses, members_of
+from flowprice_protocol.profiles import NO_CAPACITY
 from flowprice_protocol.settings import Settings
-from flowprice_solver.models import MG1, MM1, DelayModel, MMc
 from flowprice_solver.network import Demand, Network
 from flowprice_solver.queues import Queues
 
 FORMAT = 1
 
-_TOP_KEYS = ("nodes", "sources", "settings", "format")
-_SOURCE_KEYS = ("rate", "routes")
-_MODEL_KEYS = ("model", "servers", "scv")
-_ROUTE_KEYS = ("capacity", "latency", *_MODEL_KEYS)
-_NODE_KEYS = (*_ROUTE_KEYS, "address")
+_TOP_KEYS = ("nodes", "sources", "latencies", "settings", "format")
+_SOURCE_KEYS = ("rate", "routes", "region")
+_ROUTE_KEYS = ("capacity", "latency", "cost", *MODEL_KEYS, "drained")
+_NODE_KEYS = (*_ROUTE_KEYS, "region", "address", "addresses")
 
-_Value = TypeVar("_Value")
+_BARE_ROUTE = "taking {n:g} for a latency in seconds{more}; add a unit to say so"
+_NO_CAPACITY = "taking the capacity 0 for a drained node{more}"
+_SHARED_MEMBER = "a member is also another node's{more}; each capacity must count only its part"
+_CLOSED_ROUTE = "leaving out a route that is drained or has the capacity 0{more}"
 
 
-def from_document(document: object, name: str) -> Scenario:
-    top = _top(document)
-    nodes, sources = _required(top, "nodes", _named), _required(top, "sources", _named)
+def from_document(
+    document: object,
+    name: str,
+    on_doubt: Callable[[DocumentError], None] = lambda doubt: None,
+    folder: TableFolder | None = None,
+) -> Scenario:
+    """``on_doubt`` hears of what is read but may be a mistake, once for each kind.
+
+    Without a ``folder`` the document may name no file, as befits one that a result holds.
+    """
+    top, doubts = _top(document), Doubts()
+    nodes, sources = required(top, "nodes", by_name), required(top, "sources", by_name)
     values.check_size(len(sources), len(nodes))
-    queues, addresses = _within("nodes", _nodes, nodes)
-    demand = _within("sources", _demand, sources, {node: j for j, node in enumerate(nodes)})
-    settings = _optional(top, "settings", lambda value: checked(value, Settings), Settings())
-    return Scenario(
-        Network(tuple(sources), tuple(nodes), demand, queues), settings, addresses, name
+    queues, addresses, serving = within("nodes", _nodes, nodes, doubts)
+    columns = {node: column for column, node in enumerate(nodes)}
+    latencies = _latencies(top, nodes, folder)
+    demand = within("sources", _demand, sources, columns, latencies, doubts)
+    if latencies:
+        for doubt in latencies.check_nodes(set(compress(nodes, np.any(demand.reachable, axis=0)))):
+            on_doubt(doubt)
+    settings = optional(top, "settings", lambda value: checked(value, Settings), Settings())
+    for doubt in doubts.summary():
+        on_doubt(doubt)
+    network = Network(tuple(sources), tuple(nodes), demand, queues)
+    if all(serving):
+        return Scenario(network, settings, addresses, name)
+    return Scenario(_serving(network, serving), settings, addresses, name, with_drained=network)
+
+
+def _serving(network: Network, nodes: list[bool]) -> Network:
+    """A source that sends and reaches only drained nodes stays, and makes the demand not fit."""
+    demand = network.demand
+    sources = (demand.rates > 0) | demand.reachable[:, nodes].any(axis=1)
+    if not sources.any():
+        raise DocumentError("every source is idle and reaches only drained nodes")
+    cells = np.ix_(sources, np.array(nodes))
+    return Network(
+        tuple(compress(network.source_names, sources)),
+        tuple(compress(network.node_names, nodes)),
+        Demand(demand.rates[sources], demand.routes[cells], demand.reachable[cells]),
+        network.nodes[nodes],
     )
-
-
-class _QueueTable:
-    """Queues in the making. A cell that is never filled is one with no delay at all."""
-
-    def __init__(self, *shape: int) -> None:
-        self._capacity = np.full(shape, math.inf)
-        self._latency = np.zeros(shape)
-        self._model_index = np.zeros(shape, np.intp)
-        self._models: dict[object, tuple[int, DelayModel]] = {MM1: (0, MM1)}
-
-    def fill(self, cell: int | tuple[int, int], fields: Mapping[str, object]) -> None:
-        capacity = self._capacity[cell] = _optional(fields, "capacity", values.capacity, math.inf)
-        if "latency" in fields:
-            self._latency[cell] = _optional(fields, "latency", values.seconds, 0.0)
-        if fields.keys().isdisjoint(_MODEL_KEYS):
-            return
-        if capacity < math.inf:
-            model = read_delay_model(fields, capacity)
-            identity = model if type(model) in (MG1, MMc) else id(model)
-            index, _ = self._models.setdefault(identity, (len(self._models), model))
-            self._model_index[cell] = index
-        elif any(fields.get(key) is not None for key in _MODEL_KEYS):
-            raise Mistake("a delay model needs a 'capacity'; without both, a route is latency only")
-
-    def queues(self) -> Queues:
-        models = [model for _, model in self._models.values()]
-        return Queues(self._capacity, self._latency, models, self._model_index)
 
 
 def _top(document: object) -> Mapping[str, object]:
     if not isinstance(document, Mapping):
-        raise Mistake(f"a scenario is a mapping with 'nodes' and 'sources', not {shown(document)}")
-    _optional(document, "format", _check_format, None)
+        raise DocumentError(
+            f"a scenario is a mapping with 'nodes' and 'sources', not {shown(document)}"
+        )
+    optional(document, "format", _check_format, None)
     if "status" in document and "sources" not in document:
-        raise Mistake("this is a result, not a scenario")
+        raise DocumentError("this is a result, not a scenario")
     # Keys that start with x- are a place to define YAML anchors.
-    return _fields({k: v for k, v in document.items() if not str(k).startswith("x-")}, _TOP_KEYS)
+    return fields_of({k: v for k, v in document.items() if not str(k).startswith("x-")}, _TOP_KEYS)
 
 
 def _check_format(value: object) -> None:
     version = values.amount(value)
     if version > FORMAT:
-        raise Mistake(f"{version:g} is newer than {FORMAT}, the latest known; upgrade flowprice")
+        raise DocumentError(
+            f"{version:g} is newer than {FORMAT}, the latest known; upgrade flowprice"
+        )
     if version != FORMAT:
-        raise Mistake(f"must be {FORMAT}, not {shown(value)}")
+        raise DocumentError(f"must be {FORMAT}, not {shown(value)}")
 
 
-def _nodes(nodes: Mapping[str, object]) -> tuple[Queues, dict[str, str]]:
-    table, addresses = _QueueTable(len(nodes)), {}
+def _nodes(
+    nodes: Mapping[str, object], doubts: Doubts
+) -> tuple[Queues, dict[str, Addresses], list[bool]]:
+    """The queues, the addresses, and which nodes take traffic."""
+    table, addresses, serving = QueueTable(doubts, len(nodes)), {}, []
     for column, (node, entry) in enumerate(nodes.items()):
         try:
-            fields = _fields(entry, _NODE_KEYS)
-            _required(fields, "capacity", values.capacity)
-            table.fill(column, fields)
-            if address := _optional(fields, "address", values.address, ""):
+            fields = _node_fields(entry)
+            drained = optional(fields, "drained", values.flag, False)
+            if drained:
+                capacity = optional(fields, "capacity", values.rate, 0.0)
+            elif not (capacity := required(fields, "capacity", values.rate)):
+                doubts.add(_NO_CAPACITY, ("nodes", node, "capacity"))
+            table.fill(column, capacity or NO_CAPACITY, fields, ("nodes", node))
+            serving.append(capacity > 0 and not drained)
+            if address := _addresses(fields):
                 addresses[node] = address
-        except Mistake as mistake:
+        except DocumentError as mistake:
             raise mistake.inside(node) from None
-    return table.queues(), addresses
+    _check_members(addresses, doubts)
+    return table.queues(), addresses, serving
 
 
-def _demand(sources: Mapping[str, object], columns: Mapping[str, int]) -> Demand:
+def _addresses(fields: Mapping[str, object]) -> Addresses:
+    if fields.get("addresses") is None:
+        return optional(fields, "address", values.address, "")
+    if fields.get("address") is not None:
+        raise DocumentError("give 'address' or 'addresses', not both", ("addresses",))
+    members = required(fields, "addresses", values.addresses)
+    return members if members[1:] else members[0]
+
+
+def _check_members(addresses: Mapping[str, Addresses], doubts: Doubts) -> None:
+    pools = {node: at for node, at in addresses.items() if not isinstance(at, str)}
+    if (count := sum(map(len, pools.values()))) > values.MAX_ALL_MEMBERS:
+        raise DocumentError(
+            f"{count:,} members of pools are more than the limit of {values.MAX_ALL_MEMBERS:,}"
+        )
+    uses = Counter(values.same_address(a) for at in addresses.values() for a in members_of(at))
+    for node, members in pools.items():
+        if any(uses[values.same_address(member)] > 1 for member in members):
+            doubts.add(_SHARED_MEMBER, ("nodes", node, "addresses"))
+
+
+def _node_fields(entry: object) -> Mapping[str, object]:
+    return fields_of({"capacity": entry} if isinstance(entry, str | Real) else entry, _NODE_KEYS)
+
+
+def _latencies(
+    top: Mapping[str, object], nodes: Mapping[str, object], folder: TableFolder | None
+) -> TableRoutes | None:
+    regions, has_table = {}, top.get("latencies") is not None
+    for node, entry in nodes.items():
+        try:
+            regions[node] = _region(_node_fields(entry), has_table=has_table) or node
+        except DocumentError as mistake:
+            raise mistake.inside("nodes", node) from None
+    return optional(top, "latencies", lambda entry: TableRoutes(entry, folder, regions), None)
+
+
+def _region(fields: Mapping[str, object], *, has_table: bool) -> str:
+    if (region := optional(fields, "region", values.name, "")) and not has_table:
+        raise DocumentError("a region needs a table; name one under 'latencies'", ("region",))
+    return region
+
+
+def _demand(
+    sources: Mapping[str, object],
+    columns: Mapping[str, int],
+    latencies: TableRoutes | None,
+    doubts: Doubts,
+) -> Demand:
     rates = np.zeros(len(sources))
     reachable = np.zeros((len(sources), len(columns)), dtype=bool)
-    table = _QueueTable(*reachable.shape)
+    table = QueueTable(doubts, *reachable.shape)
     for row, (source, entry) in enumerate(sources.items()):
         try:
-            fields = _fields(entry, _SOURCE_KEYS)
-            rates[row] = _required(fields, "rate", values.amount)
-            reached = _within("routes", _routes, fields.get("routes"), row, columns, table)
+            fields = fields_of(entry, _SOURCE_KEYS)
+            rates[row] = required(fields, "rate", values.rate)
+            routes = within("routes", _by_node, fields.get("routes"), columns)
+            region = _region(fields, has_table=latencies is not None) or source
+            if latencies and routes:
+                routes = within("routes", latencies.completed, region, routes, _ROUTE_KEYS)
+            elif latencies and fields.get("routes") is None:
+                routes = latencies.routes(region)
+            reached = within("routes", _routes, routes, source, row, columns, table)
             if not reached:
-                raise Mistake("the source has no route; list at least one node under 'routes'")
-        except Mistake as mistake:
+                raise DocumentError(
+                    "every route of the source is drained or has the capacity 0"
+                    if routes
+                    else "the source has no route; list at least one node under 'routes'"
+                )
+        except DocumentError as mistake:
             raise mistake.inside(source) from None
         reachable[row, reached] = True
     return Demand(rates, table.queues(), reachable)
 
 
-def _routes(routes: Any, row: int, columns: Mapping[str, int], table: _QueueTable) -> list[int]:
+def _by_node(routes: object, nodes: Mapping[str, int]) -> Mapping[str, object]:
+    if isinstance(routes, Mapping) and routes.keys() <= nodes.keys():
+        return routes
+    if isinstance(routes, str):
+        routes = [routes] if routes in nodes else [name.strip() for name in routes.split(",")]
+    return {} if routes in (None, []) else _respelled(by_name(routes), nodes)
+
+
+def _routes(
+    routes: Mapping[str, object],
+    source: str,
+    row: int,
+    columns: Mapping[str, int],
+    table: QueueTable,
+) -> list[int]:
     """Fills the table's row, and returns the columns of the nodes reached."""
-    if routes is None or (isinstance(routes, list) and not routes):
-        return []
-    if not (isinstance(routes, Mapping) and routes.keys() <= columns.keys()):
-        routes = _respelled(_named(routes), columns)
+    reached = []
     for node, entry in routes.items():
+        place = ("sources", source, "routes", node)
         try:
-            table.fill((row, columns[node]), _fields(entry, _ROUTE_KEYS))
-        except Mistake as mistake:
+            fields = fields_of(entry if type(entry) is dict else route_fields(entry), _ROUTE_KEYS)
+            if type(entry) is float and entry:
+                table.doubts.add(_BARE_ROUTE, place, entry)
+            capacity = optional(fields, "capacity", values.rate, math.inf)
+            if capacity and not optional(fields, "drained", values.flag, False):
+                table.fill((row, columns[node]), capacity, fields, place)
+                reached.append(columns[node])
+            else:
+                table.doubts.add(_CLOSED_ROUTE, place)
+        except DocumentError as mistake:
             raise mistake.inside(node) from None
-    return [columns[node] for node in routes]
+    return reached
 
 
 def _respelled(routes: Mapping[str, object], nodes: Collection[str]) -> dict[str, object]:
-    """The routes under their nodes' own spellings, which may differ in ways no one can see."""
+    """The routes under their nodes' own spellings, which may differ in spaces or accents."""
     respelled: dict[str, object] = {}
     for name, entry in routes.items():
         node = name
@@ -143,64 +252,8 @@ def _respelled(routes: Mapping[str, object], nodes: Collection[str]) -> dict[str
             alike = [each for each in nodes if values.appearance(each) == looks]
             node = alike[0] if len(alike) == 1 else name
         if node not in nodes:
-            raise Mistake(unknown("node", name, nodes), (name,))
+            raise DocumentError(unknown("node", name, nodes), (name,))
         if node in respelled:
-            raise Mistake(f"duplicate name {shown(node)}", (name,))
+            raise DocumentError(f"duplicate name {shown(node)}", (name,))
         respelled[node] = entry
     return respelled
-
-
-def _named(entries: object) -> dict[str, object]:
-    if not isinstance(entries, Mapping):
-        raise Mistake(f"expected a mapping with a name for each key, not {shown(entries)}")
-    if not entries:
-        raise Mistake("is empty; list at least one")
-    named = {}
-    for key, entry in entries.items():
-        name = _within(str(key), values.name, key)
-        if name in named:
-            raise Mistake(f"duplicate name {shown(name)}", (name,))
-        named[name] = entry
-    return named
-
-
-def _fields(entry: object, known: Collection[str]) -> Mapping[str, object]:
-    if entry is None:
-        return {}
-    if type(entry) is not dict and not isinstance(entry, Mapping):
-        example = next(iter(known))
-        raise Mistake(f"expected a mapping such as {{{example}: 100}}, not {shown(entry)}")
-    for key in entry:
-        if key not in known:
-            raise Mistake(_unknown_key(key, known), (str(key),))
-    return entry
-
-
-def _unknown_key(key: object, known: Collection[str]) -> str:
-    """Between braces, YAML takes two common slips for keys."""
-    text = str(key)
-    if text[:1].isdigit():
-        return f"unknown key {shown(key)}; a comma ends a value, so write 1.5 or 1500, not 1,5"
-    if text.partition(":")[0] in known:
-        return f"unknown key {shown(key)}; put a space after the colon"
-    return unknown("key", key, known)
-
-
-def _required(fields: Mapping[str, object], key: str, read: Callable[[Any], _Value]) -> _Value:
-    if fields.get(key) is None:
-        raise Mistake(f"{shown(key)} is missing")
-    return _within(key, read, fields[key])
-
-
-def _optional(
-    fields: Mapping[str, object], key: str, read: Callable[[Any], _Value], default: _Value
-) -> _Value:
-    value = fields.get(key)
-    return default if value is None else _within(key, read, value)
-
-
-def _within(key: str, read: Callable[..., _Value], *arguments: object) -> _Value:
-    try:
-        return read(*arguments)
-    except Mistake as mistake:
-        raise mistake.inside(key) from None

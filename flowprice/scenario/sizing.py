@@ -3,8 +3,8 @@
 import re
 from itertools import islice
 
-from flowprice.documents.mistakes import Mistake
-from flowprice.documents.table import PADDING, Table
+from flowprice.io.errors import DocumentError
+from flowprice.io.table import PADDING, Table
 from flowprice.scenario import values
 
 # Only a source has a number under the key `rate`. A comment is matched whole, to pass over it.
@@ -35,5 +35,5 @@ def check_table_size(table: Table) -> None:
                     raise _too_many_sources()
 
 
-def _too_many_sources() -> Mistake:
-    return Mistake(f"there are more sources than the limit of {values.MAX_SOURCES:,}")
+def _too_many_sources() -> DocumentError:
+    return DocumentError(f"there are more sources than the limit of {values.MAX_SOURCES:,}")

@@ -9,39 +9,53 @@ from typing import Any
 
 import numpy as np
 
-from flowprice.documents import Document
-from flowprice.documents.mistakes import note
-from flowprice.output import write_atomically
+from flowprice.errors import InputError
+from flowprice.io.atomic import write_atomically
+from flowprice.io.errors import note
+from flowprice.io.reading import Document
+from flowprice.io.yaml_writing import to_yaml
 from flowprice.scenario.csv_writing import scenario_csv
 from flowprice.scenario.delay_models import delay_model_fields
 from flowprice.scenario.model import Scenario
 from flowprice.scenario.schema import FORMAT
-from flowprice.scenario.yaml_writing import scenario_yaml
+from flowprice_protocol.addresses import address_fields
+from flowprice_protocol.profiles import NO_CAPACITY
+from flowprice_solver.network import Network
 from flowprice_solver.queues import Queues
 
 
 def to_document(scenario: Scenario) -> dict[str, Any]:
     """The plain values that ``load`` turns back into this scenario."""
-    network = scenario.network
-    rows, columns = np.nonzero(network.demand.reachable)
-    with Document(scenario.name).naming_mistakes():
-        nodes = dict(zip(network.node_names, _queue_fields(network.nodes), strict=True))
-        routes = _queue_fields(network.demand.routes[rows, columns])
+    with Document(scenario.name).locating_errors():
+        nodes, sources = _entries(scenario.network)
+        if scenario.with_drained:
+            all_nodes, all_sources = _entries(scenario.with_drained)
+            for name, source in sources.items():
+                source["routes"] = all_sources.get(name, source)["routes"] | source["routes"]
+            nodes, sources = all_nodes | nodes, all_sources | sources
     for node, address in scenario.addresses.items():
-        nodes[node]["address"] = address
+        nodes[node] |= {key: value for key, value in address_fields(address).items() if value}
+    for node in scenario.drained:
+        nodes[node]["drained"] = True
+        if nodes[node]["capacity"] == NO_CAPACITY:
+            nodes[node]["capacity"] = 0.0
+    document = {"format": FORMAT, "nodes": nodes, "sources": sources}
+    if settings := scenario.settings.model_dump(exclude_unset=True):
+        document["settings"] = settings
+    return document
+
+
+def _entries(network: Network) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The nodes and the sources, by name."""
+    rows, columns = np.nonzero(network.demand.reachable)
+    nodes = dict(zip(network.node_names, _queue_fields(network.nodes), strict=True))
+    routes = _queue_fields(network.demand.routes[rows, columns])
     sources: list[dict[str, Any]] = [
         {"rate": rate, "routes": {}} for rate in network.demand.rates.tolist()
     ]
     for row, column, fields in zip(rows.tolist(), columns.tolist(), routes, strict=True):
         sources[row]["routes"][network.node_names[column]] = fields
-    document = {
-        "format": FORMAT,
-        "nodes": nodes,
-        "sources": dict(zip(network.source_names, sources, strict=True)),
-    }
-    if settings := scenario.settings.model_dump(exclude_unset=True):
-        document["settings"] = settings
-    return document
+    return nodes, dict(zip(network.source_names, sources, strict=True))
 
 
 def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
@@ -51,6 +65,8 @@ def save(scenario: Scenario, path: str | os.PathLike[str]) -> None:
 
 def format_of(path: str | os.PathLike[str]) -> str:
     suffix = Path(path).suffix.lower().removeprefix(".")
+    if suffix in ("xlsx", "xls"):
+        raise InputError(f"{path}: workbooks are only read; write .csv, which spreadsheets open")
     return suffix if suffix in FORMATS else "yaml"
 
 
@@ -58,7 +74,7 @@ def to_text(scenario: Scenario, file_format: str) -> str:
     document = to_document(scenario)
     if file_format == "csv" and "settings" in document:
         note(scenario.name, "CSV has no place for settings; give them as flags")
-    with Document(scenario.name).naming_mistakes():
+    with Document(scenario.name).locating_errors():
         return FORMATS[file_format](document)
 
 
@@ -76,16 +92,26 @@ def _json(document: Mapping[str, Any]) -> str:
     return "{\n" + ",\n".join(sections) + "\n}\n"
 
 
-FORMATS = {"yaml": scenario_yaml, "json": _json, "csv": scenario_csv}
+def _yaml(document: Mapping[str, Any]) -> str:
+    order = ("format", "settings", "nodes", "sources")
+    return to_yaml({key: document[key] for key in order if key in document})
+
+
+FORMATS = {"yaml": _yaml, "json": _json, "csv": scenario_csv}
 
 
 def _queue_fields(queues: Queues) -> list[dict[str, Any]]:
     indices = queues.model_index.tolist()
     models = {index: delay_model_fields(queues.models[index]) for index in set(indices)}
-    return [
-        ({"capacity": capacity, **models[index]} if capacity < math.inf else {})
-        | ({"latency": latency} if latency else {})
-        for capacity, latency, index in zip(
-            queues.capacity.tolist(), queues.latency.tolist(), indices, strict=True
-        )
-    ]
+    entries = []
+    for capacity, latency, index in zip(
+        queues.capacity.tolist(), queues.latency.tolist(), indices, strict=True
+    ):
+        fields = {"capacity": capacity, **models[index]} if capacity < math.inf else {}
+        if latency:
+            fields["latency"] = latency
+        entries.append(fields)
+    if queues.job_cost is not None:
+        for at in np.flatnonzero(queues.job_cost).tolist():
+            entries[at]["cost"] = float(queues.job_cost[at])
+    return entries

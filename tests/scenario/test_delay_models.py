@@ -4,7 +4,7 @@ import pytest
 
 from flowprice.errors import InputError
 from flowprice.scenario import load, save
-from flowprice.solving import solve
+from flowprice.verifier.solving import solve
 
 
 def one_node(**fields):

@@ -5,11 +5,12 @@ import json
 
 import pytest
 
-from flowprice.documents import Document, text
 from flowprice.errors import InputError
+from flowprice.io import text
+from flowprice.io.reading import Document
 from flowprice.scenario import Scenario, csv_reading, load, values
+from flowprice.scenario.families import generate
 from flowprice.scenario.writing import FORMATS, to_text
-from flowprice_lab.families import generate
 from tests.scenario.samples import VALUES, YAML, edited
 
 
@@ -39,7 +40,7 @@ def test_a_size_limit_is_exact(read, refusal, monkeypatch, file_format, limit, m
 def test_too_many_sources_are_refused_unparsed(refusal, monkeypatch, file_format):
     monkeypatch.setattr(values, "MAX_SOURCES", 5)
     monkeypatch.delattr(Document, "parse")
-    monkeypatch.delattr(csv_reading, "_Cells")
+    monkeypatch.delattr(csv_reading, "_CellParser")
     message = refusal(f"s.{file_format}", generated(6, 3, file_format))
     assert message.endswith("more sources than the limit of 5")
 

@@ -6,10 +6,11 @@ import json
 import pytest
 import yaml
 
+from flowprice import verify
 from flowprice.errors import InputError
 from flowprice.scenario import EXAMPLES, Scenario, load, save, to_document
-from flowprice.split_csv import read_split_csv, split_csv
-from flowprice_lab.families import FAMILIES, generate
+from flowprice.scenario.families import FAMILIES, generate
+from flowprice.verifier.split_csv import read_split_csv, split_csv
 
 FILES = ["s.yaml", "s.json", "s.csv"]
 NAMES = [
@@ -24,6 +25,9 @@ NAMES = [
         "a: b",
         "a #b",
         "#1",
+        "'#1",
+        "//a",
+        ";a",
         "- x",
         "*a",
         "a\\b",
@@ -92,6 +96,11 @@ def test_a_split_is_exact_and_holds_no_formula(tmp_path):
     rows = list(csv.reader(text.splitlines()))
     assert rows[:3:2] == [["source", "node", "flow", "share"], ["NO", "M", "1.0", "0.75"]]
     assert not [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
+
+
+def test_a_split_may_store_an_accent_in_another_way():
+    flows = {"e\u0301": {"e\u0301": 1.234}}
+    assert verify(named(["é"]), {"flows": flows}).status == "optimal"
 
 
 def test_a_split_that_contradicts_itself_is_refused(tmp_path):

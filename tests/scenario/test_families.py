@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import linprog
 
 from flowprice.scenario import EXAMPLES, load, to_document
-from flowprice.solving import solve
-from flowprice_lab.families import FAMILIES, generate
+from flowprice.scenario.families import FAMILIES, generate
+from flowprice.verifier.solving import solve
 
 
 def least_peak(network):

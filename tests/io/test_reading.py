@@ -50,3 +50,17 @@ def test_a_route_with_nothing_after_its_name_has_no_delay(read):
 
 def test_a_file_outranks_the_example_of_its_name(read):
     assert read("paper", YAML) == VALUES
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("nodes: [1", "not valid JSON at column 1"),
+        ("nodes: 1\nnodes: 2", "line 2: nodes: duplicate name or key 'nodes', first on line 1"),
+        ('{"a": {"b": 1,\n"b": 2}}', "line 2: a.b: duplicate name or key 'b', first on line 1"),
+        # JSON finds the inner duplicate first, and YAML the outer one.
+        ('{"a": 1, "a": 2, "c": {"b": 1, "b": 2}}', "s.json: duplicate name or key 'b'"),
+    ],
+)
+def test_a_json_file_gets_the_error_that_fits(refusal, content, message):
+    assert message in refusal("s.json", content)

@@ -33,6 +33,8 @@ FORMS = {
     "typed header": " Source ,NODE,Rate (req/s),Node Capacity,route-capacity,Latency [s]\n" + BODY,
     "unit in the header": edited(IN_MILLISECONDS, "latency", "Latency (ms)"),
     "unit in the column's name": edited(IN_MILLISECONDS, "latency", "latency_ms"),
+    "row of units": edited(IN_MILLISECONDS, "\n", "\n,,req/s,1/s,-,(ms)\n"),
+    "copied from Markdown": f"```csv\n{CSV}```\n",
     "unit in the cell": edited(CSV, ",0.02", ",20 ms"),
     "title": "Traffic by source, node and rate,,,\nDraft 3\n\n" + CSV,
     "empty rows": CSV.replace("\n", "\n,,,,,\n\n"),
@@ -60,13 +62,13 @@ def test_it_gives_the_clean_files_values(read, form):
 @pytest.mark.parametrize(("name", "encoding"), [("Москва", "cp1251"), ("東京", "cp932")])
 def test_another_code_page_must_be_named(read, refusal, name, encoding):
     data = f"{HEADER}\n{name},SN1,1,2,,\n".encode(encoding)
-    assert re.match(r"s.csv, line 2: the text is not UTF-8.*--encoding", refusal("s.csv", data))
+    assert re.match(r"s.csv, line 2: the text is not UTF-8.*encoding=", refusal("s.csv", data))
     assert list(read("s.csv", data, encoding=encoding)["sources"]) == [name]
 
 
 def test_a_number_with_two_readings_is_not_guessed(read, refusal):
     text = "source;node;rate;node_capacity\nP0;SN1;1,250;4000\n"
-    assert "line 2: rate: '1,250' is ambiguous: pass --decimal" in refusal("s.csv", text)
+    assert "line 2: rate: '1,250' is ambiguous: pass decimal='point'" in refusal("s.csv", text)
     assert read("s.csv", text, decimal="comma")["sources"]["P0"]["rate"] == 1.25
     assert read("s.csv", text, decimal="point")["sources"]["P0"]["rate"] == 1250
 
@@ -83,6 +85,7 @@ def test_with_commas_between_cells_a_point_is_decimal_unless_others_say_no(read,
         (CSV.encode("cp1252"), "read as cp1252"),
         (edited(CSV, "latency", "latency,owner"), "ignoring the columns 'owner'"),
         (edited(CSV, "P1,SN2", "P1,sn2"), "'SN2' and 'sn2' for two different nodes"),
+        (edited(CSV, "P1,SN2", "P1,SN2."), "'SN2' and 'SN2.' for two different nodes"),
     ],
 )
 def test_an_assumption_is_told(read, caplog, content, remark):

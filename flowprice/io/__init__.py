@@ -1,0 +1,1 @@
+"""Text, tables, YAML and JSON as people write them, and writing files atomically."""

@@ -1,0 +1,43 @@
+"""Refusing, before any long work, a file that could not be written or would destroy an input."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from flowprice.errors import InputError, option
+
+PathLike = str | os.PathLike[str]
+
+
+def check_destinations(
+    outputs: Mapping[str, PathLike | None], inputs: Mapping[str, object] = {}
+) -> None:
+    """Both map an option's name to its value. An input that is no file is ignored."""
+    taken = {
+        os.path.realpath(path): role
+        for role, path in inputs.items()
+        if isinstance(path, str | Path) and os.path.isfile(path)  # noqa: PTH113 (Path raises on a long name)
+    }
+    for role, path in outputs.items():
+        if path is None:
+            continue
+        target = os.path.realpath(path)
+        if target in taken:
+            raise InputError(f"{path}: {option(role)} would overwrite the {taken[target]} file")
+        if reason := _why_unwritable(Path(path)):
+            raise InputError(f"{path}: cannot be written: {reason}")
+        taken[target] = role
+
+
+def _why_unwritable(path: Path) -> str | None:
+    try:
+        if path.is_dir():
+            return "it is a directory"
+        if path.exists() and not path.is_file():
+            return None
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+    except (OSError, RuntimeError) as error:
+        return getattr(error, "strerror", None) or str(error)
+    if not folder.is_dir():
+        return f"{folder} is not a directory"
+    return None if os.access(folder, os.W_OK | os.X_OK) else "permission denied"

@@ -1,0 +1,28 @@
+"""Finding out in time that memory is short, where NumPy or pydantic would crash instead."""
+
+import mmap
+from typing import Any
+
+_BYTES_PER_VALUE = 150
+_SMALL = 16 * 2**20
+_LEVELS = 3
+
+
+def require_room(size: int) -> None:
+    """Raises MemoryError unless this many more bytes would fit under the process's limit."""
+    if size > _SMALL:
+        try:  # Only addresses are reserved, so this costs no time.
+            mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE, prot=0).close()
+        except OSError:
+            raise MemoryError from None
+
+
+def require_room_for(document: object) -> None:
+    """Room for a copy of the document."""
+    level: list[Any] = [[document]]
+    count = 0
+    for _ in range(_LEVELS):
+        children = (each.values() if type(each) is dict else each for each in level)
+        level = [child for each in children for child in each if type(child) in (dict, list)]
+        count += sum(map(len, level))
+    require_room(count * _BYTES_PER_VALUE)
