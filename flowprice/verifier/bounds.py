@@ -1,4 +1,4 @@
-"""Lower bounds on the total delay. Any prices give one, so their origin needs no trust."""
+"""Lower bounds on the objective. Any prices give one, so their origin needs no trust."""
 
 from collections.abc import Iterator
 
@@ -18,8 +18,18 @@ def lower_bounds(split: Split, optimum: Split | None) -> Iterator[float]:
     network = split.network
     yield _bound(network, split.prices, split.response.levels)
     for each in filter(None, (split, optimum)):
-        prices = _settled_prices(each)
+        prices = _refined_prices(each)
         yield _bound(network, prices, best_response(network.demand, prices, each.levels).levels)
+
+
+def quick_bound(split: Split) -> float:
+    """Looser, and cheap enough for every round: it searches for no best response."""
+    network, loads = split.network, split.flows.sum(axis=0)
+    mean_levels = split.levels + row_dots(split.shares, split.surcharges)
+    paid = max(source_bound(network.demand, split.prices, x) for x in (split.levels, mean_levels))
+    # At its own marginal cost, a node's best load is the one that it has.
+    bound = paid + float((loads * (network.nodes.average(loads) - split.prices)).sum())
+    return bound if np.isfinite(bound) else -np.inf
 
 
 def _bound(network: Network, prices: Floats, levels: Floats) -> float:
@@ -27,7 +37,7 @@ def _bound(network: Network, prices: Floats, levels: Floats) -> float:
     return bound if np.isfinite(bound) else -np.inf
 
 
-def _settled_prices(split: Split) -> Floats:
+def _refined_prices(split: Split) -> Floats:
     """The prices after one Newton step on the routes in use.
 
     A split's own prices carry its error, magnified near capacity, and the least error makes a
@@ -36,16 +46,16 @@ def _settled_prices(split: Split) -> Floats:
     network, flows = split.network, split.flows
     flat = _LEAST_CURVATURE * (split.levels / rate_scale(network))[:, None]
     curvature = network.demand.routes.derivatives(flows)[1] + flat
-    give = ratio(flows, flows * curvature + split.surcharges)
-    weights = ratio(give, give.sum(axis=1, keepdims=True))
-    drift = give * (row_dots(weights, split.surcharges)[:, None] - split.surcharges)
-    coupling = weights.T @ give
+    compliance = ratio(flows, flows * curvature + split.surcharges)
+    weights = ratio(compliance, compliance.sum(axis=1, keepdims=True))
+    drift = compliance * (row_dots(weights, split.surcharges)[:, None] - split.surcharges)
+    coupling = weights.T @ compliance
     np.fill_diagonal(coupling, 0)
 
     nodes = network.nodes
     node_flat = _LEAST_CURVATURE * split.prices / nodes.capacity
-    node_give = 1 / (nodes.derivatives(flows.sum(axis=0))[1] + node_flat)
-    diagonal = coupling.sum(axis=1) + node_give
+    node_compliance = 1 / (nodes.derivatives(flows.sum(axis=0))[1] + node_flat)
+    diagonal = coupling.sum(axis=1) + node_compliance
     system = np.eye(diagonal.size) - coupling / diagonal[:, None]
     try:
         prices: Floats = split.prices + np.linalg.solve(system, drift.sum(axis=0) / diagonal)

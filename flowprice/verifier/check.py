@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flowprice.result import Check
+from flowprice.verifier.result import Check
 from flowprice_solver.arrays import Floats
 from flowprice_solver.network import Network
 
@@ -34,7 +34,7 @@ class Limits:
 
 
 def optimum_gap(gap: float) -> float:
-    """The gap of the central optimum that a split judged at ``gap`` is compared with."""
+    """The gap of the central optimum that a split checked at ``gap`` is compared with."""
     return min(gap, 1e-9)
 
 

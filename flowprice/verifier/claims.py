@@ -1,25 +1,31 @@
-"""The figures that a result states beside its flows, held against those flows."""
+"""The figures that a result states beside its flows, checked against those flows."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from flowprice.result import Check
 from flowprice.verifier.check import Limits, worst
+from flowprice.verifier.result import Check
 from flowprice.verifier.split import Split
 from flowprice_solver.arrays import Floats
 
 _SIX_DIGITS = 5e-6
+_LEAST_COST = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
 class Claims:
-    """Arrays are by node, and masked by NaN where nothing is claimed."""
+    """Arrays are by node, and masked by NaN where nothing is claimed.
+
+    ``drained_flows`` is over the declared network, and has what is sent outside the serving one.
+    """
 
     prices: Floats | None = None
     utilization: Floats | None = None
     objective: float | None = None
+    drained_flows: Floats | None = None
+    cost: float | None = None
 
 
 def check_claims(split: Split, claims: Claims, limits: Limits) -> Iterator[Check]:
@@ -34,6 +40,9 @@ def check_claims(split: Split, claims: Claims, limits: Limits) -> Iterator[Check
     if claims.objective is not None:
         claimed, actual = np.array([[claims.objective], [split.objective]])
         yield _check("objective", ["the objective"], claimed, actual, _SIX_DIGITS)
+    if claims.cost is not None and network.has_costs:
+        claimed, actual = np.array([[claims.cost], [network.spending(split.flows)]])
+        yield _check("cost", ["the cost"], claimed, actual, _SIX_DIGITS, floor=_LEAST_COST)
 
 
 def _check(

@@ -1,13 +1,13 @@
-"""A feasible split beside the central optimum.
+"""Comparing a feasible split with the central optimum.
 
 The optimum need not be unique, so a difference counts only where it moves a marginal cost.
 """
 
 import numpy as np
 
-from flowprice.result import Check
 from flowprice.verifier.check import Limits, route_name, worst
 from flowprice.verifier.optimality import rounding_allowance
+from flowprice.verifier.result import Check
 from flowprice.verifier.split import Split
 
 
@@ -26,7 +26,7 @@ def _compare_objective(split: Split, optimum: Split, limit: float) -> Check:
         "objective",
         np.array([abs(found - least) / max(found, least) if least else 0.0]),
         limit + rounding_allowance(split),
-        lambda _: f"the total delay is {found:.12g}, and {least:.12g} at the optimum",
+        lambda _: f"the objective is {found:.12g}, and {least:.12g} at the optimum",
     )
 
 
@@ -60,7 +60,7 @@ def _compare_flows(split: Split, optimum: Split, limits: Limits) -> Check:
 
 
 def _compare_active_routes(split: Split, optimum: Split, limits: Limits) -> Check:
-    shunned = (optimum.flows == 0) & (optimum.surcharges > limits.tie * optimum.levels[:, None])
+    unused = (optimum.flows == 0) & (optimum.surcharges > limits.tie * optimum.levels[:, None])
 
     def describe(source: int, node: int) -> str:
         return (
@@ -68,4 +68,4 @@ def _compare_active_routes(split: Split, optimum: Split, limits: Limits) -> Chec
             "but is unused at the optimum"
         )
 
-    return worst("active_routes", split.shares * shunned, limits.first_order, describe)
+    return worst("active_routes", split.shares * unused, limits.first_order, describe)

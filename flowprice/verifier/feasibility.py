@@ -1,9 +1,9 @@
-"""Whether a split is a split at all: real routes, whole rates, nothing overloaded."""
+"""Feasibility checks: flows use listed routes, add up to the rates, and overload nothing."""
 
 import numpy as np
 
-from flowprice.result import Check
 from flowprice.verifier.check import Limits, route_name, worst
+from flowprice.verifier.result import Check
 from flowprice.verifier.split import rate_scale
 from flowprice_solver.arrays import Floats
 from flowprice_solver.network import Network
@@ -21,6 +21,18 @@ def check_routes(network: Network, flows: Floats, limits: Limits) -> Check:
         return f"{route_name(network, source, node)} {fault} {flows[source, node]:.6g}"
 
     return worst("routes", stray / rate_scale(network)[:, None], limits.conservation, describe)
+
+
+def check_drained(declared: Network, flows: Floats, limits: Limits) -> Check:
+    """``flows`` are those outside the network that takes traffic."""
+
+    def describe(source: int, node: int) -> str:
+        carried = f"{route_name(declared, source, node)} carries {flows[source, node]:.6g}"
+        return f"{carried} but is out of use, as its node is drained"
+
+    scale = declared.demand.rates.max() or 1.0
+    rates = np.where(declared.demand.rates > 0, declared.demand.rates, scale)
+    return worst("drained", np.abs(flows) / rates[:, None], limits.conservation, describe)
 
 
 def check_conservation(network: Network, flows: Floats, limits: Limits) -> Check:

@@ -1,4 +1,4 @@
-"""Reading the split, and whatever is claimed about it, from a file that anyone may have written."""
+"""Reading the split, and the figures stated with it, from an untrusted file."""
 
 import os
 from collections.abc import Mapping
@@ -8,21 +8,23 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
-from flowprice.documents import read_document, validate
-from flowprice.errors import InputError
-from flowprice.result import Result, check_format
-from flowprice.split_csv import read_split_csv
+from flowprice.errors import InputError, option
+from flowprice.io.errors import note
+from flowprice.io.reading import read_document, validate
+from flowprice.scenario import Scenario
+from flowprice.scenario.values import appearance
 from flowprice.verifier.claims import Claims
+from flowprice.verifier.result import Result, check_format
+from flowprice.verifier.split_csv import read_split_csv
 from flowprice_protocol.units import Number
 from flowprice_solver.arrays import Floats
-from flowprice_solver.network import Network
 
 # Bounded, so that no sum of flows overflows.
 _Flow = Annotated[Number, Field(ge=-1e100, le=1e100)]
 
 
 class _Submission(BaseModel):
-    """The part of a result that is judged. Its own verdict, status and gap count for nothing."""
+    """The part of a result that is checked. Its own verdict, status and gap are ignored."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True, defer_build=True)
 
@@ -30,52 +32,71 @@ class _Submission(BaseModel):
     prices: dict[str, Number] | None = None
     utilization: dict[str, Number] | None = None
     objective: Number | None = None
+    cost: Number | None = None
+    cost_weight: Number | None = None
 
 
 def read_submission(
-    source: Result | Mapping[str, Any] | str | os.PathLike[str], network: Network
+    source: Result | Mapping[str, Any] | str | os.PathLike[str], scenario: Scenario, origin: str
 ) -> tuple[Floats, Claims]:
     """The flows as an array, in which a route that is left out carries 0."""
-    origin, document = _document(source)
+    network, cells = scenario.declared, scenario.serving_cells
+    origin, document = _document(source, origin)
     check_format(document, origin)
     submission = validate(document, _Submission, origin)
+    if (stated := submission.cost_weight) not in (None, weight := network.cost_weight):
+        remedy = f"pass {option('cost_weight', f'{stated:g}')} to judge it by its own"
+        note(origin, f"judging by the cost weight {weight:g}; {remedy}")
     rows, columns = _positions(network.source_names), _positions(network.node_names)
+    count = len(network.node_names)
     flows = np.zeros(network.demand.reachable.shape)
     for name, routes in submission.flows.items():
         row = _position(rows, name, "source", f"{origin}: flows")
-        flows[row] = _by_node(columns, routes or {}, f"{origin}: flows.{name}", missing=0.0)
+        flows[row] = _by_node(columns, count, routes or {}, f"{origin}: flows.{name}", missing=0.0)
 
     def claimed(field: str, values: Mapping[str, float] | None) -> Floats | None:
-        return _by_node(columns, values, f"{origin}: {field}", missing=np.nan) if values else None
+        if not values:
+            return None
+        return _by_node(columns, count, values, f"{origin}: {field}", missing=np.nan)[
+            cells[1].ravel()
+        ]
 
-    return flows, Claims(
+    serving, flows[cells] = flows[cells], 0
+    return serving, Claims(
+        drained_flows=flows if scenario.drained else None,
         prices=claimed("prices", submission.prices),
         utilization=claimed("utilization", submission.utilization),
         objective=submission.objective,
+        cost=submission.cost,
     )
 
 
-def _document(source: Result | Mapping[str, Any] | str | os.PathLike[str]) -> tuple[str, object]:
+def _document(
+    source: Result | Mapping[str, Any] | str | os.PathLike[str], origin: str
+) -> tuple[str, object]:
     if isinstance(source, Result | Mapping):
-        return "result", dict(source)
-    if Path(source).suffix.lower() in (".csv", ".tsv"):
+        return origin, dict(source)
+    if Path(source).suffix.lower() in (".csv", ".tsv", ".xlsx", ".xlsm"):
         return str(source), {"flows": read_split_csv(source)}
     return str(source), read_document(source)
 
 
 def _positions(names: tuple[str, ...]) -> dict[str, int]:
-    return {name: position for position, name in enumerate(names)}
+    """Also by appearance, since an editor may store an accent or a space in another way."""
+    exact = {name: position for position, name in enumerate(names)}
+    return {appearance(name): position for name, position in exact.items()} | exact
 
 
 def _by_node(
-    columns: Mapping[str, int], values: Mapping[str, float], place: str, missing: float
+    columns: Mapping[str, int], count: int, values: Mapping[str, float], place: str, missing: float
 ) -> Floats:
-    array = np.full(len(columns), missing)
+    array = np.full(count, missing)
     array[[_position(columns, node, "node", place) for node in values]] = list(values.values())
     return array
 
 
 def _position(positions: Mapping[str, int], name: str, kind: str, place: str) -> int:
-    if name not in positions:
+    position = positions.get(name) if name in positions else positions.get(appearance(name))
+    if position is None:
         raise InputError(f"{place}: the scenario has no {kind} named {name!r}")
-    return positions[name]
+    return position

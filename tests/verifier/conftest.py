@@ -3,7 +3,7 @@ import json
 import pytest
 
 from flowprice.cli import main
-from flowprice.solving import solve
+from flowprice.verifier.solving import solve
 
 
 def _refuse_constant(name):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from flowprice.scenario import load
-from flowprice.verifier import verify
+from flowprice.verifier.verdict import verify
 from flowprice_solver import central, reference
 from tests.solver.networks import KINDS, SINGLE_SERVERS, in_unit, network_of, random_network
 

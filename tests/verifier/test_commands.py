@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 
 from flowprice.errors import InputError
-from flowprice.result import read_result
 from flowprice.scenario import Scenario, load, save
-from flowprice.solving import solve, verify
+from flowprice.verifier.result import read_result
+from flowprice.verifier.solving import solve, verify
 from tests.solver.networks import ALL_MODELS, random_network
 
 

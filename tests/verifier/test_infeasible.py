@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from flowprice.infeasible import infeasible_result
 from flowprice.scenario import Scenario, save
-from flowprice.solving import solve
+from flowprice.verifier.infeasible import infeasible_result
+from flowprice.verifier.solving import solve
 from flowprice_solver import central
 from tests.solver.networks import KINDS, network_of, random_network
 

@@ -5,9 +5,10 @@ import json
 import numpy as np
 import pytest
 
-from flowprice.judge import judged_result
 from flowprice.scenario import Scenario, load
-from flowprice.verifier import Claims, verify
+from flowprice.verifier.claims import Claims
+from flowprice.verifier.split_result import split_result
+from flowprice.verifier.verdict import verify
 from flowprice_solver import central
 from tests.solver.networks import in_unit, network_of, random_network
 
@@ -136,7 +137,7 @@ def test_the_residuals_of_a_split_worked_out_by_hand():
 def test_whatever_a_failed_run_leaves_gives_strict_json(flow):
     scenario = Scenario(network_of([5, 5], [[9, 9], [9, np.inf]], [9, 9]))
     flows = np.full((2, 2), flow, dtype=float)
-    result = judged_result(
+    result = split_result(
         scenario, flows, converged=False, method="newton", rounds=2, gap=np.nan, status="failed"
     )
     assert (result.exit_code, result.gap, result.verification.passed) == (4, None, False)
@@ -147,7 +148,7 @@ def test_optimal_takes_both_convergence_and_the_verdict(paper):
     network, flows = paper
 
     def status(flows, converged, **fields):
-        return judged_result(
+        return split_result(
             Scenario(network),
             flows,
             converged=converged,

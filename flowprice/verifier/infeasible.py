@@ -1,0 +1,158 @@
+"""Demand that does not fit: detecting it cheaply, and describing the bottleneck."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from flowprice.scenario import Scenario
+from flowprice.verifier.result import Bottleneck, Result
+from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.network import Network
+
+BOUNDARY = 1e-12
+"""Less headroom than this counts as none: 0.1 + 0.7 fills 0.8, though in floats it falls short."""
+
+_LOW_HEADROOM = 1e-4
+_BALANCING_PASSES = 40
+_NAMES_SHOWN = 5
+
+
+def infeasible_result(scenario: Scenario, method: str | None = None) -> Result | None:
+    """The result for a scenario whose rates cannot all be carried; None if they can."""
+    if stranded := stranded_result(scenario, method):
+        return stranded
+    network = scenario.network
+    if _fits_by_balancing(network):
+        return None
+    from flowprice_solver.bottleneck import tightest_cut  # Loads SciPy, which takes a while.
+
+    cut = tightest_cut(network)
+    if cut.max_scale > 1 + BOUNDARY:
+        return None
+    full = cut.max_scale >= 1 - BOUNDARY
+    max_scale, excess = (1.0, 0.0) if full else (cut.max_scale, cut.demand - cut.capacity)
+    sources = list(compress(network.source_names, cut.sources))
+    nodes = list(compress(network.node_names, cut.nodes))
+    routes = [(network.source_names[i], network.node_names[j]) for i, j in np.argwhere(cut.routes)]
+    sentence = _sentence(sources, routes, nodes, cut.demand, excess)
+    return Result(
+        status="infeasible",
+        message=f"The demand does not fit. {sentence} {_remedy(max_scale)}",
+        method=method or scenario.method_name,
+        max_scale=max_scale,
+        bottleneck=Bottleneck(
+            sources=sources,
+            routes=routes,
+            nodes=nodes,
+            demand=cut.demand,
+            capacity=cut.capacity,
+            excess=excess,
+            message=sentence,
+        ),
+    )
+
+
+def stranded_result(scenario: Scenario, method: str | None = None) -> Result | None:
+    """The result if some source reaches only drained nodes."""
+    network, declared = scenario.network, scenario.declared
+    stranded = np.count_nonzero(network.demand.reachable, axis=1) == 0
+    if not stranded.any():
+        return None
+    sources = list(compress(network.source_names, stranded))
+    reached = declared.demand.reachable[np.isin(declared.source_names, sources)].sum(axis=0)
+    nodes = list(compress(declared.node_names, reached))
+    demand = float(network.demand.rates[stranded].sum())
+    sentence = (
+        f"{_listed('Source', sources)} must send {demand:.6g} jobs/s "
+        f"and can reach only the drained {_listed('node', nodes)}."
+    )
+    return Result(
+        status="infeasible",
+        message=f"The demand does not fit. {sentence}",
+        method=method or scenario.method_name,
+        max_scale=0.0,
+        bottleneck=Bottleneck(
+            sources=sources,
+            routes=[],
+            nodes=nodes,
+            demand=demand,
+            capacity=0.0,
+            excess=demand,
+            message=sentence,
+        ),
+    )
+
+
+def headroom_note(network: Network) -> str | None:
+    """Why a solver may have stalled on demand that does fit, if it only just does."""
+    from flowprice_solver.bottleneck import tightest_cut
+
+    headroom = tightest_cut(network).max_scale - 1
+    if headroom > _LOW_HEADROOM:
+        return None
+    return (
+        f"The solver stalled: the demand fits, with a relative headroom of only {headroom:.1g}. "
+        "Lower the rates or add capacity."
+    )
+
+
+def _fits_by_balancing(network: Network) -> bool:
+    """Whether a few passes of matrix balancing find a split with headroom. False proves nothing.
+
+    Each route is filled to the odds ``push * pull``: a source pushes until its rate is placed,
+    and a node pulls less while it is fuller than the network as a whole.
+    """
+    rates, capacity = network.demand.rates, network.nodes.capacity
+    room = np.minimum(network.demand.route_capacity, capacity)
+    total_room, mean_load = room.sum(axis=1), rates.sum() / capacity.sum()
+    if mean_load >= 1 or (rates >= total_room).any():
+        return False
+
+    def odds(placed: Floats) -> Floats:
+        return ratio(placed, total_room - placed)
+
+    push, pull = odds(rates), np.ones_like(capacity)
+    with np.errstate(all="ignore"):
+        for _ in range(_BALANCING_PASSES):
+            route_odds = push[:, None] * pull
+            flows = room * (route_odds / (1 + route_odds))
+            placed = flows.sum(axis=1)
+            flows *= ratio(rates, placed)[:, None]
+            if (placed[rates > 0] > 0).all() and network.within_capacity(flows * (1 + 1e-9)):
+                return True
+            push *= ratio(odds(rates), odds(placed))
+            pull /= np.maximum(network.utilization(flows) / mean_load, 1)
+    return False
+
+
+def _sentence(
+    sources: list[str],
+    routes: list[tuple[str, str]],
+    nodes: list[str],
+    demand: float,
+    excess: float,
+) -> str:
+    arrows = [f"{source} -> {node}" for source, node in routes]
+    limits = [_listed(kind, names) for kind, names in (("node", nodes), ("route", arrows)) if names]
+    senders = _listed("Source", sources)
+    verdict = f"{excess:.6g} too much" if excess else "exactly full, where the delay has no bound"
+    return (
+        f"{senders} must send {demand:.6g} jobs/s through {' and '.join(limits)}, "
+        f"with room for {demand - excess:.6g}: {verdict}."
+    )
+
+
+def _remedy(max_scale: float) -> str:
+    if max_scale == 1:
+        return "Any lower rates would fit."
+    digits = 6 if max_scale < 0.9999 else 13
+    return f"All rates would fit if scaled by less than {max_scale:.{digits}g}."
+
+
+def _listed(kind: str, names: Sequence[str]) -> str:
+    if len(names) == 1:
+        return f"{kind} {names[0]}"
+    if len(names) > _NAMES_SHOWN + 1:
+        names = [*names[:_NAMES_SHOWN], f"{len(names) - _NAMES_SHOWN:,} more"]
+    return f"{kind}s {', '.join(names[:-1])} and {names[-1]}"

@@ -1,0 +1,197 @@
+"""The outcome of a run, a solve or a verification, and its JSON form."""
+
+import json
+import os
+import re
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from flowprice.errors import ExitCode, InputError
+from flowprice.io.memory import require_room_for
+from flowprice.verifier.live_state import LiveState
+
+FORMAT = 1
+
+Status = Literal["optimal", "not_converged", "infeasible", "failed"]
+
+_EXIT_CODES: dict[Status, ExitCode] = {
+    "optimal": ExitCode.OPTIMAL,
+    "not_converged": ExitCode.NOT_OPTIMAL,
+    "infeasible": ExitCode.INFEASIBLE,
+    "failed": ExitCode.CLUSTER_FAILURE,
+}
+_WRITTEN_AS_NULL = {"objective", "gap"}
+_NOT_ASCII = re.compile(r"[^\x00-\x7e]+")
+
+
+class Record(BaseModel):
+    """Fields read as attributes or, as in the JSON, by key."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def __getitem__(self, key: str) -> Any:
+        if key not in type(self).model_fields:
+            raise KeyError(key)
+        return getattr(self, key)
+
+
+class Check(Record):
+    """One unitless measure of a split. ``detail`` names the place where it is worst."""
+
+    name: str
+    value: float | None
+    limit: float
+    passed: bool
+    detail: str
+
+
+class Verification(Record):
+    passed: bool = False
+    checks: list[Check] = []
+
+    @property
+    def failures(self) -> list[Check]:
+        return [check for check in self.checks if not check.passed]
+
+
+class Bottleneck(Record):
+    """Sources whose whole ``demand`` must pass through routes and nodes of this ``capacity``."""
+
+    sources: list[str]
+    routes: list[tuple[str, str]]
+    nodes: list[str]
+    demand: float
+    capacity: float
+    excess: float
+    message: str
+
+
+class FrontierPoint(Record):
+    """The optimum for one weight of cost."""
+
+    cost_weight: float
+    mean_delay: float
+    cost: float
+    peak_utilization: float
+    converged: bool
+
+
+class NodeLoss(Record):
+    """The optimum without one node or, if there is none, what the ``sources`` must ``shed``."""
+
+    fits: bool
+    max_scale: float | None = None
+    shed: float = 0.0
+    sources: list[str] = []
+    mean_delay: float | None = None
+    cost: float | None = None
+    busiest: str | None = None
+    peak_utilization: float | None = None
+
+
+class Event(Record):
+    """A fault, or the recovery from one."""
+
+    time: float
+    round: int
+    action: str
+    target: str
+
+
+class Snapshot(Record):
+    """The state after one round; round 0 is the start."""
+
+    round: int
+    time: float
+    objective: float | None = None
+    gap: float | None = None
+    step: float | None = None
+    utilization: dict[str, float] = {}
+    delays: dict[str, float] | None = None
+    cost: float | None = Field(None, exclude_if=lambda cost: cost is None)
+
+
+class Result(Record):
+    """A split and the verdict on it. The fields are described in docs/results.md."""
+
+    format: int = FORMAT
+    status: Status
+    message: str | None = None
+    traceback: str | None = None
+    method: str
+    rounds: int = 0
+    objective: float | None = None
+    cost: float | None = None
+    cost_weight: float | None = None
+    gap: float | None = None
+    flows: dict[str, dict[str, float]] = {}
+    prices: dict[str, float] = {}
+    utilization: dict[str, float] = {}
+    delays: dict[str, float] = {}
+    residuals: dict[str, float | None] = {}
+    verification: Verification = Verification.model_construct()
+    max_scale: float | None = None
+    bottleneck: Bottleneck | None = None
+    frontier: list[FrontierPoint] | None = None
+    contingency: dict[str, NodeLoss] | None = None
+    capacity_values: dict[str, float] | None = None
+    transport: str | None = None
+    seconds: float | None = None
+    messages: int | None = None
+    bytes: int | None = None
+    faults: dict[str, int | float] | None = None
+    events: list[Event] | None = None
+    history: list[Snapshot] | None = None
+    live: LiveState | None = None
+    scenario: dict[str, Any] | None = None
+
+    @property
+    def exit_code(self) -> ExitCode:
+        return _EXIT_CODES[self.status]
+
+    @property
+    def mean_delay(self) -> float | None:
+        """Over all jobs, in seconds. Unlike ``objective``, it never includes cost."""
+        rates = {source: sum(routes.values()) for source, routes in self.flows.items()}
+        if self.objective is None or (rate := sum(rates.values())) <= 0:
+            return None
+        if not self.cost:
+            return self.objective / rate
+        return sum(rates.get(source, 0) * x for source, x in self.delays.items()) / rate or None
+
+    def to_json(self) -> str:
+        """Strict JSON in ASCII, so that it survives any terminal's encoding."""
+        require_room_for({"flows": self.flows})
+        absent = {name for name, value in self if value is None} - _WRITTEN_AS_NULL
+        text = self.model_dump_json(indent=2, exclude=absent)
+        return _NOT_ASCII.sub(lambda match: json.dumps(match[0])[1:-1], text)
+
+    def __repr_args__(self) -> list[tuple[str, Any]]:
+        # The whole of a large result would flood a prompt.
+        shown = ("status", "method", "rounds", "objective", "cost", "gap", "message")
+        return [(name, self[name]) for name in shown if self[name] is not None]
+
+
+class LiveResult(Result):
+    """A controller's own result, which always has ``live``."""
+
+    live: LiveState
+
+
+def read_result(path: str | os.PathLike[str]) -> Result:
+    from flowprice.io.reading import read_document, validate
+
+    document = read_document(path)
+    check_format(document, str(path))
+    return validate(document, Result, str(path))
+
+
+def check_format(document: object, origin: str) -> None:
+    """Refuse a result whose fields may have changed their meaning."""
+    version = document.get("format") if isinstance(document, dict) else None
+    if isinstance(version, int | float) and version > FORMAT:
+        raise InputError(
+            f"{origin}: format {version} is newer than the format {FORMAT} that this version "
+            "reads; upgrade flowprice"
+        )

@@ -1,0 +1,138 @@
+"""Verifying a split, and building its result."""
+
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from flowprice.errors import InputError
+from flowprice.scenario import Scenario, to_document
+from flowprice.verifier.check import Limits
+from flowprice.verifier.claims import Claims
+from flowprice.verifier.feasibility import check_drained
+from flowprice.verifier.result import Result, Verification
+from flowprice.verifier.verdict import Verdict, verify
+from flowprice_solver.arrays import Floats
+from flowprice_solver.central import Solution
+from flowprice_solver.network import Network
+
+MAX_EMBEDDED_ROUTES = 20_000
+
+
+def split_result(
+    scenario: Scenario,
+    flows: Floats,
+    *,
+    converged: bool,
+    method: str,
+    rounds: int,
+    gap: float | None,
+    prices: Floats | None = None,
+    claims: Claims | None = None,
+    optimum: Solution | None = None,
+    certified: float | None = None,
+    **fields: Any,
+) -> Result:
+    """The result of a method that ended at ``flows``: optimal only if converged and verified.
+
+    ``prices`` are those that the method advertised, and ``fields`` are further fields of the
+    result. A ``status`` among them counts only if it is not ``optimal``.
+    """
+    network = scenario.network
+    verdict = verify(
+        network, flows, scenario.settings.gap, claims or Claims(prices), optimum, certified
+    )
+    drained_flows = claims.drained_flows if claims else None
+    if drained_flows is not None:
+        check = check_drained(scenario.declared, drained_flows, Limits(scenario.settings.gap))
+        checks = [check, *verdict.verification.checks]
+        passed = check.passed and verdict.verification.passed
+        verdict = replace(verdict, verification=Verification(passed=passed, checks=checks))
+    status = fields.pop("status", None) or "optimal"
+    if status == "optimal" and not (converged and verdict.verification.passed):
+        status = "not_converged"
+    if status != "optimal" and not fields.get("message"):
+        fields["message"] = _explanation(verdict.verification, converged, rounds)
+    result = Result(
+        status=status,
+        method=method,
+        rounds=rounds,
+        gap=gap if gap is not None and np.isfinite(gap) else verdict.gap,
+        residuals=verdict.residuals,
+        verification=verdict.verification,
+        **fields,
+    )
+    # These are large and right by construction, so they go in without validation.
+    figures = _figures(network, flows, verdict, prices)
+    if scenario.drained:
+        figures |= _with_drained(scenario, flows, drained_flows, figures["utilization"])
+    return result.model_copy(update={"scenario": embedded_scenario(scenario), **figures})
+
+
+def named_flows(network: Network, flows: Floats) -> dict[str, dict[str, float]]:
+    """Source -> node -> rate, for every listed route."""
+    rows = zip(network.source_names, flows.tolist(), network.demand.reachable.tolist(), strict=True)
+    return {
+        source: dict(compress(zip(network.node_names, row, strict=True), listed))
+        for source, row, listed in rows
+    }
+
+
+def _figures(
+    network: Network, flows: Floats, verdict: Verdict, prices: Floats | None
+) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        figures: dict[str, Any] = {
+            "flows": named_flows(network, np.where(np.isfinite(flows), flows, 0.0)),
+            "utilization": _named(network.node_names, network.utilization(flows)),
+        }
+        if split := verdict.split:
+            figures["objective"] = split.objective if np.isfinite(split.objective) else None
+            figures["prices"] = _named(
+                network.node_names, split.prices if prices is None else prices
+            )
+            figures["delays"] = _named(network.source_names, network.source_delays(split.flows))
+            figures |= cost_fields(network, split.flows)
+    return figures
+
+
+def cost_fields(network: Network, flows: Floats) -> dict[str, float]:
+    """A scenario in which nothing has a cost has none of these."""
+    if not network.has_costs:
+        return {}
+    return {"cost": network.spending(flows), "cost_weight": network.cost_weight}
+
+
+def _with_drained(
+    scenario: Scenario, flows: Floats, drained_flows: Floats | None, utilization: dict[str, float]
+) -> dict[str, Any]:
+    """Drained nodes are listed as idle. They have no price."""
+    declared = scenario.declared
+    whole = np.zeros(declared.demand.reachable.shape)
+    whole[scenario.serving_cells] = np.where(np.isfinite(flows), flows, 0.0)
+    return {
+        "flows": named_flows(declared, whole if drained_flows is None else whole + drained_flows),
+        "utilization": utilization | dict.fromkeys(scenario.drained, 0.0),
+    }
+
+
+def _named(names: tuple[str, ...], values: Floats) -> dict[str, float]:
+    return dict(compress(zip(names, values.tolist(), strict=True), np.isfinite(values).tolist()))
+
+
+def embedded_scenario(scenario: Scenario) -> dict[str, Any] | None:
+    if np.count_nonzero(scenario.network.demand.reachable) > MAX_EMBEDDED_ROUTES:
+        return None
+    try:
+        return to_document(scenario)
+    except InputError:  # A delay model written in Python has no stored form.
+        return None
+
+
+def _explanation(verification: Verification, converged: bool, rounds: int) -> str:
+    if not converged or verification.passed:
+        return f"Stopped after {rounds:,} rounds without converging."
+    # The gap and the objective say that something is wrong; the other checks say where.
+    first = min(verification.failures, key=lambda check: check.name in ("gap", "objective"))
+    return f"The verifier rejects this result: {first.detail}."

@@ -1,0 +1,78 @@
+"""Verifies a split from its flows alone, however it was found."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowprice.io.memory import require_room
+from flowprice.verifier.check import Limits, optimum_gap
+from flowprice.verifier.claims import Claims, check_claims
+from flowprice.verifier.comparison import compare
+from flowprice.verifier.feasibility import check_capacity, check_conservation, check_routes
+from flowprice.verifier.optimality import check_gap, check_stationarity
+from flowprice.verifier.residuals import residuals
+from flowprice.verifier.result import Check, Verification
+from flowprice.verifier.split import Split
+from flowprice_solver import central
+from flowprice_solver.arrays import Floats
+from flowprice_solver.network import Network
+
+_PEAK_BYTES_PER_PAIR = 250  # Of a source and a node, as tracemalloc measures a solve.
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    verification: Verification
+    residuals: dict[str, float | None]
+    split: Split | None
+    """None if the flows have no finite delay."""
+
+    @property
+    def gap(self) -> float | None:
+        return next(
+            (check.value for check in self.verification.checks if check.name == "gap"), None
+        )
+
+
+def verify(
+    network: Network,
+    flows: Floats,
+    gap: float = 1e-9,
+    claims: Claims | None = None,
+    optimum: central.Solution | None = None,
+    certified: float | None = None,
+) -> Verdict:
+    """Check ``flows``. Pass ``optimum`` if it has been solved already, to ``optimum_gap(gap)``.
+
+    With ``certified``, the agents' lower bound, nothing is solved or compared centrally.
+    """
+    limits, claims = Limits(gap), claims or Claims()
+    # Absurd flows overflow; a measure that is not finite then fails its check.
+    with np.errstate(all="ignore"):
+        routes = check_routes(network, flows, limits)
+        conservation = check_conservation(network, flows, limits)
+        on_routes = np.where(network.demand.reachable, np.maximum(flows, 0), 0.0)
+        capacity = check_capacity(network, on_routes)
+        checks = [routes, conservation, capacity]
+        split = Split(network, on_routes) if routes.passed and capacity.passed else None
+        if split and conservation.passed and certified is not None:
+            checks += [check_gap(split, None, limits, certified), check_stationarity(split, limits)]
+        elif split and conservation.passed:
+            optimum = optimum or central_optimum(network, optimum_gap(gap))
+            checks += _check_optimality(split, optimum, limits)
+        if split:
+            checks += check_claims(split, claims, limits)
+        verification = Verification(passed=all(check.passed for check in checks), checks=checks)
+        return Verdict(verification, residuals(network, flows, split, claims.prices), split)
+
+
+def central_optimum(network: Network, gap: float) -> central.Solution:
+    require_room(network.demand.reachable.size * _PEAK_BYTES_PER_PAIR)
+    return central.solve(network, gap)
+
+
+def _check_optimality(split: Split, optimum: central.Solution, limits: Limits) -> list[Check]:
+    # Should the central solver fail, the first two checks are still a proof.
+    best = Split(split.network, optimum.flows) if optimum.converged else None
+    checks = [check_gap(split, best, limits), check_stationarity(split, limits)]
+    return checks + compare(split, best, optimum.gap, limits) if best else checks
