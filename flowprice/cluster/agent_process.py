@@ -1,0 +1,138 @@
+"""An agent's process under the launcher, and the messages between the two."""
+
+import asyncio
+import logging
+import pickle
+import signal
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from flowprice.cluster.processes import child
+from flowprice_agents.core.machine import AgentSpec, NetworkModel
+from flowprice_agents.runtime.agent import AgentRuntime
+from flowprice_agents.runtime.store import Store
+from flowprice_broker import loop
+from flowprice_broker.address import BrokerAddress
+from flowprice_broker.errors import BrokerError
+
+_REPORT_SECONDS = 0.2
+
+SideTask = Callable[[AgentRuntime], Awaitable[None]]
+
+
+class Job(NamedTuple):
+    spec: AgentSpec
+    address: BrokerAddress
+    cluster: str
+    network_faults: NetworkModel | None
+    state_file: Path | None
+    side_task: SideTask | None
+
+
+@dataclass
+class Start:
+    """A pickled ``Job``, and the state that the agent's previous process saved last."""
+
+    job: bytes
+    state: bytes | None = None
+
+
+class CutOff(NamedTuple):
+    """To the agent: a network partition begins or ends."""
+
+    is_cut_off: bool
+
+
+class CountsRequest:
+    """To the agent."""
+
+
+class Counts(NamedTuple):
+    """To the launcher, when they change and in answer to a request."""
+
+    counts: Counter[str]
+    is_answer: bool
+
+
+class Trouble(NamedTuple):
+    """To the launcher: what the broker keeps doing wrong, or None once it has stopped."""
+
+    cause: str | None
+    is_final: bool = False
+
+
+class Saved(NamedTuple):
+    """To the launcher, for the agent's next process."""
+
+    state: bytes
+
+
+class _LauncherStore:
+    """Keeps the state in the launcher's memory, so that no kill can leave a file behind."""
+
+    def __init__(self, state: bytes | None) -> None:
+        self._state = state
+
+    def load(self) -> bytes | None:
+        return self._state
+
+    def save(self, content: bytes) -> None:
+        self._state = content
+        child.send(child.AtExit(Saved(content)))
+
+
+def main(start: Start) -> int:
+    try:
+        job, start.job = pickle.loads(start.job), b""  # A worker's job can be large.
+        loop.run(_serve(job, start.state))
+    except Exception as error:
+        if isinstance(error, BrokerError):
+            child.send(Trouble(str(error), is_final=True))
+        # The launcher reports the exit in one line. This adds the traceback for those who ask.
+        logging.getLogger("flowprice_agents").info("an agent's process crashed", exc_info=True)
+        raise
+    return 0
+
+
+async def _serve(job: Job, state: bytes | None) -> None:
+    path = job.state_file
+    store = Store(path, job.cluster) if path else _LauncherStore(state)
+    runtime = AgentRuntime(
+        job.spec,
+        job.address,
+        job.cluster,
+        store=store,
+        network_faults=job.network_faults,
+        on_trouble=lambda cause: child.send(Trouble(cause)),
+    )
+    events = asyncio.get_running_loop()
+    reported: Counter[str] = Counter()
+
+    def report(is_answer: bool) -> None:
+        nonlocal reported
+        counts = runtime.counts
+        if is_answer or counts != reported:
+            child.send(Counts(counts, is_answer))
+        reported = counts
+
+    def keep_reporting() -> None:
+        """What a killed agent counted since its last report is lost."""
+        report(False)
+        events.call_later(_REPORT_SECONDS, keep_reporting)
+
+    def handle(message: CutOff | CountsRequest) -> None:
+        if isinstance(message, CutOff):
+            runtime.cut_off = message.is_cut_off
+        else:
+            report(True)
+
+    child.listen(lambda message: events.call_soon_threadsafe(handle, message))
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    events.call_later(_REPORT_SECONDS, keep_reporting)
+    side_task = runtime.run_alongside(job.side_task(runtime)) if job.side_task else None
+    await runtime.run()
+    if side_task:
+        side_task.cancel()

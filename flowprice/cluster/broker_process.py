@@ -1,0 +1,32 @@
+"""The embedded broker's process under the launcher, and the messages between the two."""
+
+import contextlib
+import io
+import os
+from typing import NamedTuple
+
+from flowprice.cluster.processes import child
+from flowprice_broker import embedded
+
+
+class Start(NamedTuple):
+    port: int
+    password: str | None
+
+
+class Listening(NamedTuple):
+    port: int
+
+
+class _ReadyLine(io.StringIO):
+    """Turns the one line that the broker prints, ``ready PORT``, into a message."""
+
+    def flush(self) -> None:
+        if words := self.getvalue().split():
+            child.send(Listening(int(words[1])))
+
+
+def main(start: Start) -> int:
+    os.environ[embedded.PASSWORD_VARIABLE] = start.password or ""
+    with contextlib.redirect_stdout(_ReadyLine()):
+        return embedded.main(["--port", str(start.port)])

@@ -1,0 +1,89 @@
+"""Fault plans from files and mappings, checked against the agents of a run."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from flowprice.io.errors import DocumentError, KeyPath, unknown
+from flowprice.io.reading import Document
+from flowprice.io.validation import checked
+from flowprice_agents.roles.partition import Partition
+from flowprice_agents.sim.fault_plan import FaultEvent, FaultPlan
+from flowprice_protocol.names import BROKER, COORDINATOR, NODE, SOURCE, VERIFIER
+
+PlanSource = FaultPlan | Mapping[str, Any] | str | os.PathLike[str] | None
+Plan = TypeVar("Plan", bound=FaultPlan)
+
+_CONTENT = re.compile(r"^(?!---\s*$)[ \t]*[^#\s]", re.MULTILINE)
+
+
+def read_plan(source: PlanSource) -> tuple[Document, FaultPlan]:
+    return read_as(source, FaultPlan)
+
+
+def read_as(source: PlanSource, kind: type[Plan]) -> tuple[Document, Plan]:
+    """The plan with its names as written, and the document that can place a mistake in them."""
+    document = Document("faults")
+    content: object = source or {}
+    if isinstance(source, str | os.PathLike):
+        document = Document.read(source)
+        # Every key is optional, so a file of nothing but comments is a plan without faults.
+        content = document.parse() if _CONTENT.search(document.text) else {}
+    with document.locating_errors():
+        return document, checked(content, kind)
+
+
+def resolved(source: PlanSource, partition: Partition, *, own_broker: bool) -> FaultPlan:
+    document, plan = read_plan(source)
+    with document.locating_errors():
+        return with_agents(plan, partition, own_broker=own_broker)
+
+
+def with_agents(plan: FaultPlan, partition: Partition, *, own_broker: bool) -> FaultPlan:
+    """The plan with each name replaced by the agents that it stands for."""
+    names = AgentNames(partition, own_broker)
+    network = [
+        rule.model_copy(update={"agents": names.of_links(rule.agents, ("network", at))})
+        for at, rule in enumerate(plan.network)
+    ]
+    events = [names.in_event(event, ("events", at)) for at, event in enumerate(plan.events)]
+    return plan.model_copy(update={"network": network, "events": events})
+
+
+class AgentNames:
+    """A source that a worker hosts stands for that worker, and ``controller`` for the verifier."""
+
+    def __init__(self, partition: Partition, own_broker: bool) -> None:
+        self._own_broker = own_broker
+        roster = partition.roster
+        central = (COORDINATOR, BROKER) if partition.coordinator else (BROKER,)
+        self._agents: dict[str, Sequence[str]] = {
+            f"{SOURCE}/*": list(roster.sources),
+            f"{NODE}/*": roster.nodes,
+            **{name: [name] for name in (*central, *roster.sources, *roster.nodes)},
+            **{name: [VERIFIER] for name in (VERIFIER, "controller")},
+            **{source: [host] for source, host in partition.hosts.items()},
+        }
+
+    def of_links(self, names: Sequence[str], place: KeyPath) -> list[str]:
+        """Every delivery passes through the broker."""
+        agents = self._expanded(names, place)
+        if VERIFIER in agents:
+            raise DocumentError(
+                "network rules leave the verifier alone; partition it instead", place
+            )
+        return [] if BROKER in agents else agents
+
+    def in_event(self, event: FaultEvent, place: KeyPath) -> FaultEvent:
+        place = (*place, event.fault) if place else ()
+        targets = self._expanded(event.targets, place)
+        if BROKER in targets and event.fault != "partition" and not self._own_broker:
+            raise DocumentError(f"cannot {event.fault} a broker that this run did not start", place)
+        return event.model_copy(update={event.fault: targets})
+
+    def _expanded(self, names: Sequence[str], place: KeyPath) -> list[str]:
+        for name in names:
+            if name not in self._agents:
+                raise DocumentError(unknown("agent", name, self._agents), place)
+        return list(dict.fromkeys(agent for name in names for agent in self._agents[name]))

@@ -1,0 +1,282 @@
+"""A cluster of local processes: started, restarted, subjected to faults and always cleaned up."""
+
+import asyncio
+import contextlib
+import math
+import pickle
+import signal
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import cloudpickle
+
+from flowprice.cluster import agent_process, broker_process
+from flowprice.cluster.processes.supervisor import FILES_PER_CHILD, Supervisor
+from flowprice.errors import FlowpriceError, InputError, option
+from flowprice_agents.core.machine import AgentSpec, NetworkModel
+from flowprice_agents.sim.fault_injector import Action
+from flowprice_broker import open_files
+from flowprice_broker.address import BrokerAddress
+from flowprice_broker.embedded import HOST
+from flowprice_protocol.names import BROKER
+
+_BROKER_START_SECONDS = 60.0
+_REPORT_SECONDS = 1.0
+_OWN_FILES = 32  # The event loop, the broker's process, a connection, a trace and the like.
+
+
+class LaunchError(FlowpriceError):
+    """The ``process`` of this name cannot be kept running."""
+
+    def __init__(self, process: str, cause: str) -> None:
+        super().__init__(f"{process} {cause}")
+        self.process = process
+
+
+@dataclass(eq=False)
+class _Slot:
+    """One name's processes, one after another."""
+
+    start: agent_process.Start | broker_process.Start
+    """What the next process is given."""
+    faults: set[str] = field(default_factory=set)
+    killed_by_plan: bool = False
+    """The present process's exit is then no crash."""
+    crashes: int = 0
+    started: float = 0.0
+    counts: Counter[str] = field(default_factory=Counter)
+
+
+class Launcher:
+    """An async context manager. ``failed`` gets the reason if a process keeps dying.
+
+    ``agents`` is how many will be added. ``on_event(action, name)`` is told of each exit and
+    restart that was not injected. A process that has lived for ``stable_after`` seconds starts its
+    count of crashes anew. With a ``password``, the embedded broker lets in no one else.
+    ``on_trouble(name, trouble)`` is told what the broker keeps doing wrong to an agent.
+    """
+
+    def __init__(
+        self,
+        cluster: str,
+        broker: BrokerAddress | None,
+        *,
+        agents: int,
+        max_restarts: int,
+        on_event: Callable[[str, str], None],
+        on_trouble: Callable[[str, agent_process.Trouble], None] = lambda name, trouble: None,
+        stable_after: float = math.inf,
+        password: str | None = None,
+    ) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._cluster, self._max_restarts, self._on_event = cluster, max_restarts, on_event
+        self._agents, self._stable_after, self._password = agents, stable_after, password
+        self._on_trouble = on_trouble
+        self._supervisor = Supervisor(
+            preload=[
+                agent_process.__name__,
+                "flowprice_agents.asynchronous.specs",
+                "flowprice_agents.roles.partition",
+                "flowprice_agents.sim.network_faults",
+            ],
+            on_message=self._on_message,
+            on_exit=self._on_exit,
+        )
+        self._exits = contextlib.AsyncExitStack()
+        self._slots: dict[str, _Slot] = {}
+        self._past_counts: Counter[str] = Counter()
+        self._unreported: set[str] = set()
+        self._reported = asyncio.Event()
+        self._timers: list[asyncio.TimerHandle] = []
+        self._address: asyncio.Future[BrokerAddress] = self._loop.create_future()
+        self.failed: asyncio.Future[LaunchError] = self._loop.create_future()
+        if broker:
+            self._address.set_result(broker)
+
+    async def __aenter__(self) -> Self:
+        needed = _OWN_FILES + FILES_PER_CHILD * self._agents
+        if (limit := open_files.raise_limit()) < needed:
+            raise LaunchError(
+                "the launcher",
+                f"needs {needed:,} open files for {self._agents} agents, and the hard limit is "
+                f"{limit:,}; raise it (see ulimit -Hn), or use fewer agents",
+            )
+        async with contextlib.AsyncExitStack() as stack:
+            await stack.enter_async_context(self._supervisor)
+            if not self._address.done():
+                await self._start_broker()
+            self._exits = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_exception: object) -> None:
+        for timer in self._timers:
+            timer.cancel()
+        await self._exits.aclose()
+
+    @property
+    def address(self) -> BrokerAddress:
+        return self._address.result()
+
+    @property
+    def broker_is_up(self) -> bool:
+        """As far as the injected faults go."""
+        return not (BROKER in self._slots and self._slots[BROKER].faults)
+
+    def add(
+        self,
+        spec: AgentSpec,
+        network_faults: NetworkModel | None = None,
+        *,
+        state: Path | None = None,
+        side_task: agent_process.SideTask | None = None,
+    ) -> None:
+        """Without a ``state`` file, the agent's state lasts as long as the launcher."""
+        job = agent_process.Job(spec, self.address, self._cluster, network_faults, state, side_task)
+        try:
+            start = agent_process.Start(cloudpickle.dumps(job))
+        except (TypeError, AttributeError, pickle.PicklingError) as error:
+            raise InputError(
+                f"{spec.name}: its delay model or method cannot be sent to another process "
+                f"({error}); use the sim transport"
+            ) from None
+        self._slots[spec.name] = _Slot(start)
+        self._start(spec.name)
+
+    async def until_failure(self, work: asyncio.Future[Any], seconds: float | None = None) -> None:
+        """Wait for the work, but not past the cluster's failure."""
+        awaited: list[asyncio.Future[Any]] = [work, self.failed]
+        await asyncio.wait(awaited, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+
+    async def counts(self) -> Counter[str]:
+        """All that the agents have counted. One that does not answer gives its last report."""
+        self._unreported = {
+            name
+            for name, slot in self._slots.items()
+            if name != BROKER and self._supervisor.running(name) and slot.faults <= {"partition"}
+        }
+        self._reported.clear()
+        for name in self._unreported:
+            self._supervisor.send(name, agent_process.CountsRequest())
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_REPORT_SECONDS if self._unreported else 0):
+                await self._reported.wait()
+        return sum((slot.counts for slot in self._slots.values()), self._past_counts.copy())
+
+    def now(self) -> float:
+        return self._loop.time()
+
+    def call_later(self, delay: float, action: Callable[[], None]) -> None:
+        self._timers.append(self._loop.call_later(delay, action))
+
+    def inject(self, action: Action, target: str) -> None:
+        if target == BROKER and action in ("partition", "heal"):
+            for name in self._slots.keys() - {BROKER}:
+                self._set_fault(name, "cut off with the broker", action == "partition")
+                self._apply_partition(name)
+            return
+        slot, supervisor = self._slots[target], self._supervisor
+        if action == "kill":
+            slot.killed_by_plan = supervisor.running(target)
+            slot.faults.add("kill")
+            supervisor.kill(target)
+        elif action == "restart":
+            slot.faults.discard("kill")
+            if not supervisor.running(target):
+                self._start(target)
+        elif action in ("pause", "resume"):
+            self._set_fault(target, "pause", action == "pause")
+            (supervisor.pause if action == "pause" else supervisor.resume)(target)
+        else:
+            self._set_fault(target, "partition", action == "partition")
+            self._apply_partition(target)
+
+    def _set_fault(self, name: str, fault: str, present: bool) -> None:
+        faults = self._slots[name].faults
+        (faults.add if present else faults.discard)(fault)
+
+    def _apply_partition(self, name: str) -> None:
+        cut_off = self._slots[name].faults - {"kill", "pause"}
+        self._supervisor.send(name, agent_process.CutOff(bool(cut_off)))
+
+    async def _start_broker(self) -> None:
+        self._slots[BROKER] = _Slot(broker_process.Start(0, self._password))
+        self._start(BROKER)
+        await self.until_failure(self._address, _BROKER_START_SECONDS)
+        if not self._address.done():
+            raise (
+                self.failed.result() if self.failed.done() else LaunchError(BROKER, "did not start")
+            )
+
+    def _start(self, name: str) -> None:
+        slot, is_broker = self._slots[name], name == BROKER
+        slot.started = self.now()
+        try:
+            self._supervisor.start(
+                name,
+                (broker_process if is_broker else agent_process).__name__,
+                slot.start,
+                title="flowprice broker" if is_broker else f"flowprice agent {name}",
+                fresh=is_broker,
+            )
+        except OSError as error:
+            self._fail(
+                name, f"could not be started ({error.strerror}); try fewer {option('workers')}"
+            )
+            return
+        if slot.faults and not is_broker:
+            self._apply_partition(name)
+        if "pause" in slot.faults:
+            self._supervisor.pause(name)
+
+    def _on_message(self, name: str, message: object) -> None:
+        slot = self._slots[name]
+        match message, slot.start:
+            case agent_process.Saved(state), agent_process.Start(job):
+                slot.start = agent_process.Start(job, state)
+            case agent_process.Counts(counts, is_answer), _:
+                slot.counts = counts
+                if is_answer:
+                    self._expect_no_report(name)
+            case agent_process.Trouble() as trouble, _:
+                self._on_trouble(name, trouble)
+            case broker_process.Listening(port), _ if not self._address.done():
+                slot.start = broker_process.Start(port, self._password)
+                login = ("flowprice", self._password) if self._password else (None, None)
+                self._address.set_result(BrokerAddress(HOST, port, False, *login))
+
+    def _expect_no_report(self, name: str) -> None:
+        self._unreported.discard(name)
+        if not self._unreported:
+            self._reported.set()
+
+    def _on_exit(self, name: str, code: int | None, stderr: str) -> None:
+        slot = self._slots[name]
+        self._past_counts += slot.counts
+        slot.counts = Counter()
+        self._expect_no_report(name)
+        if not slot.killed_by_plan:
+            was_stable = self.now() - slot.started > self._stable_after
+            slot.crashes = 1 if was_stable else slot.crashes + 1
+            self._on_event("exit", name)
+            if slot.crashes > self._max_restarts:
+                times = "once" if slot.crashes == 1 else f"{slot.crashes} times"
+                self._fail(name, f"died {times} ({_exit_reason(code, stderr)})")
+                return
+            self._past_counts["restart"] += 1
+            self._on_event("restart", name)
+        slot.killed_by_plan = False
+        if "kill" not in slot.faults:
+            self._start(name)
+
+    def _fail(self, name: str, cause: str) -> None:
+        if not self.failed.done():
+            self.failed.set_result(LaunchError(name, cause))
+
+
+def _exit_reason(code: int | None, stderr: str) -> str:
+    if code is not None and code < 0:
+        return f"last by signal {-code}, {signal.strsignal(-code)}"
+    return stderr.splitlines()[-1] if stderr else f"exit code {code}"

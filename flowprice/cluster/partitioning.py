@@ -1,0 +1,78 @@
+"""Who hosts which sources, and where a method starts."""
+
+import math
+
+from flowprice.errors import InputError, option
+from flowprice.scenario import Scenario
+from flowprice_agents.roles.partition import Partition, partition_of
+from flowprice_agents.roles.standard import ROUND_METHODS
+from flowprice_protocol.settings import ASYNC
+from flowprice_solver.arrays import Floats
+
+MAX_SOURCE_PROCESSES = 64
+MAX_WORKERS = 256
+MAX_NODES = 256
+# Not the number of cores: every host must cut a scenario alike, and get the same last bits.
+_DEFAULT_WORKERS = 4
+# A worker's split must fit in one message.
+_MAX_ROUTES_PER_WORKER = 1_000_000
+
+
+class NoStartError(Exception):
+    """The method has no split to start from."""
+
+
+def workers_for(scenario: Scenario, wanted: int | None) -> int | None:
+    """The number of workers; None for a process for each source."""
+    sources, nodes = scenario.declared.demand.reachable.shape
+    if nodes > MAX_NODES:
+        raise InputError(
+            f"a cluster has at most {MAX_NODES} nodes and this scenario has {nodes:,}; "
+            "flowprice solve takes more"
+        )
+    least = math.ceil(sources / (_MAX_ROUTES_PER_WORKER // nodes))
+    if wanted is None:
+        return max(least, _DEFAULT_WORKERS) if sources > MAX_SOURCE_PROCESSES else None
+    if (
+        isinstance(wanted, bool)
+        or not isinstance(wanted, int)
+        or not least <= wanted <= MAX_WORKERS
+    ):
+        raise InputError(f"workers: must be from {least} to {MAX_WORKERS}, not {wanted!r}")
+    return min(wanted, sources)
+
+
+def starting_split(scenario: Scenario) -> Floats | None:
+    """From the max-headroom LP, for a method that needs a start."""
+    plugin = scenario.plugin
+    method = plugin.method if plugin else ROUND_METHODS.get(scenario.settings.method)
+    if not (method and method.needs_start):
+        return None
+    from flowprice_solver.headroom import max_headroom_split  # Only these methods need HiGHS.
+
+    start = max_headroom_split(scenario.network)
+    if start is None:
+        name = plugin.id.name if plugin else "Algorithm 1"
+        raise NoStartError(
+            f"{name} cannot start: its LP found no split strictly within every capacity. "
+            f"Use {option('method', 'newton')}, which needs no start."
+        )
+    return start
+
+
+def partition_for(scenario: Scenario, workers: int | None, *, live: bool = False) -> Partition:
+    """The demand must fit, unless ``live``. Only then do drained nodes join, to be restored."""
+    network = scenario.declared if live else scenario.network
+    workers = workers_for(scenario, workers)
+    partition = partition_of(network, workers, starting_split(scenario), scenario.plugin)
+    return partition._replace(coordinator=None) if scenario.settings.method == ASYNC else partition
+
+
+def workers_notice(partition: Partition, wanted: int | None) -> str | None:
+    """What to tell a user who did not ask for workers, and got them."""
+    if wanted is not None or len(partition.hosts) <= MAX_SOURCE_PROCESSES:
+        return None
+    return (
+        f"{len(partition.hosts):,} sources are too many for a process each; "
+        f"using {option('workers', len(partition.sources))}"
+    )

@@ -1,0 +1,118 @@
+"""What the verifier keeps of a run: the last split, the history, the events and the trace."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from flowprice.cluster.plugin_audit import PluginAudit
+from flowprice.cluster.trace import Trace
+from flowprice.scenario import Scenario
+from flowprice.scenario.overrides import with_settings
+from flowprice.verifier.result import Event, Snapshot
+from flowprice_agents.core.collector import Recorded, proved_gap
+from flowprice_protocol.control import Start
+from flowprice_protocol.rounds import Commit
+from flowprice_solver.arrays import Floats
+
+_MAX_HISTORY = 1000
+_MAX_SOURCES_IN_HISTORY = 256
+
+Progress = Callable[[Snapshot | Event], None]
+
+
+class Committed(NamedTuple):
+    commit: Commit
+    flows: Floats
+    snapshot: Snapshot
+
+
+class Recorder:
+    """A run that starts over repeats its rounds, and each is recorded only once."""
+
+    def __init__(
+        self, scenario: Scenario, trace: Trace | None = None, progress: Progress | None = None
+    ) -> None:
+        self.last: Committed | None = None
+        self.events: list[Event] = []
+        self.fastest_round = math.inf
+        self._scenario, self._network = scenario, scenario.network
+        self._trace, self._progress = trace, progress
+        self._origin: float | None = None
+        self._history: list[Snapshot] = []
+        self._stride = 1
+        self._recorded: Recorded | None = None
+        self.start: Start | None = None
+        self.method = scenario.method_name
+        self.audit = PluginAudit(scenario) if scenario.plugin else None
+
+    @property
+    def history(self) -> list[Snapshot]:
+        if self.last is None or self._history[-1] is self.last.snapshot:
+            return self._history
+        return [*self._history, self.last.snapshot]
+
+    def started(self, start: Start) -> None:
+        """A verifier that was started apart from the coordinator learns its choices from it."""
+        self.start = start
+        self._scenario = with_settings(self._scenario, cost_weight=start.cost_weight)
+        self._network = self._scenario.network
+        self.method = start.method.name if start.method else start.settings.method
+        self.audit = PluginAudit(self._scenario) if start.method else None
+        if self._trace:
+            self._trace.method, self._trace.scenario = self.method, self._scenario
+
+    def recorded(self, values: Recorded) -> None:
+        self._recorded = values
+
+    def began(self, now: float) -> None:
+        if self._origin is None:
+            self._origin = now
+
+    def happened(self, action: str, target: str, now: float) -> None:
+        number = self.last.commit.round + 1 if self.last else 0
+        event = Event(time=self._elapsed(now), round=number, action=action, target=target)
+        self.events.append(event)
+        if self._progress:
+            self._progress(event)
+
+    def committed(self, commit: Commit, flows: Floats, now: float) -> None:
+        before = self.last
+        if before and commit.round <= before.commit.round and commit.verdict == "continue":
+            return
+        snapshot = self._snapshot(commit, flows, now)
+        self.last = Committed(commit, flows, snapshot)
+        if before:
+            self.fastest_round = min(self.fastest_round, snapshot.time - before.snapshot.time)
+        if commit.round % self._stride == 0:
+            self._history.append(snapshot)
+        if len(self._history) > _MAX_HISTORY:
+            self._history, self._stride = self._history[::2], 2 * self._stride
+        if self._trace:
+            self._trace.write(snapshot, flows, commit.prices, self.events, self._recorded)
+        if self._progress:
+            self._progress(snapshot)
+
+    def _elapsed(self, now: float) -> float:
+        return 0.0 if self._origin is None else now - self._origin
+
+    def _snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
+        network = self._network
+        objective = delays = None
+        if network.within_capacity(flows):
+            objective = network.objective(flows)
+            if len(flows) <= _MAX_SOURCES_IN_HISTORY:
+                by_source = network.source_delays(flows).tolist()
+                delays = dict(zip(network.source_names, by_source, strict=True))
+        utilization = network.utilization(flows).tolist()
+        return Snapshot(
+            round=commit.round,
+            time=self._elapsed(now),
+            objective=objective,
+            gap=self.audit.gap(commit.round, flows)
+            if self.audit
+            else proved_gap(network, commit, flows, objective),
+            step=commit.step,
+            cost=network.spending(flows) if network.has_costs else None,
+            utilization=dict(zip(network.node_names, utilization, strict=True)),
+            delays=delays,
+        )

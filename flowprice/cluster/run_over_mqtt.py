@@ -1,0 +1,114 @@
+"""One run as real processes over MQTT, with the verifier in this process."""
+
+import asyncio
+import secrets
+from collections import Counter
+from typing import cast
+
+from flowprice.cluster.agent_process import Trouble
+from flowprice.cluster.broker_troubles import BrokerTroubles
+from flowprice.cluster.launcher import Launcher, LaunchError
+from flowprice_agents.asynchronous.collector import Proof
+from flowprice_agents.core.collector import is_over
+from flowprice_agents.core.machine import Outcome
+from flowprice_agents.roles.partition import Partition
+from flowprice_agents.runtime.agent import AgentRuntime, DuplicateAgentError
+from flowprice_agents.sim.fault_injector import FaultInjector, RunObserver
+from flowprice_agents.sim.fault_plan import FaultPlan
+from flowprice_agents.sim.network_faults import NetworkFaults
+from flowprice_agents.sim.run import RunOutcome, Verifier, agent_specs, join_timeout, verifier_spec
+from flowprice_broker.address import BrokerAddress
+from flowprice_broker.errors import BrokerError
+from flowprice_protocol.names import VERIFIER
+from flowprice_protocol.settings import Settings
+
+# An outside broker that is not there is reported soon, whatever the deadline.
+_FIRST_CONTACT_SECONDS = 3.0
+_START_SECONDS = 30.0
+_DUPLICATE_WAIT = 0.5
+
+
+async def run_processes(
+    partition: Partition,
+    settings: Settings,
+    plan: FaultPlan,
+    observer: RunObserver,
+    *,
+    proof: Proof | None = None,
+    broker: BrokerAddress | None,
+    cluster: str | None,
+    max_restarts: int,
+) -> RunOutcome:
+    """The counterpart of ``run_simulated``. With no ``broker``, it starts its own."""
+    duplicate_wait = _DUPLICATE_WAIT if broker and cluster else 0.0
+    cluster = cluster or f"run-{secrets.token_hex(6)}"
+    clock = asyncio.get_running_loop().time
+    specs = agent_specs(partition, settings)
+    troubles = BrokerTroubles()
+    launcher = Launcher(
+        cluster,
+        broker,
+        agents=len(specs),
+        max_restarts=max_restarts,
+        on_event=lambda action, name: observer.happened(action, name, clock()),
+        on_trouble=troubles.note,
+    )
+    injector = FaultInjector(plan, launcher, observer)
+    timeout = max(join_timeout(settings), _START_SECONDS)
+
+    async def start_agents(runtime: AgentRuntime) -> None:
+        # Agents under a cluster name that is taken would disturb its run before they found out.
+        if duplicate_wait:
+            await runtime.started.wait()
+        for spec in specs:
+            launcher.add(spec, NetworkFaults(plan) if plan.network else None)
+        await troubles.watch(runtime, settings.deadline)
+
+    try:
+        async with launcher:
+            runtime = AgentRuntime(
+                verifier_spec(injector, settings, timeout, proof),
+                launcher.address,
+                cluster,
+                until=is_over,
+                timeout=settings.deadline,
+                first_timeout=_FIRST_CONTACT_SECONDS if broker else _START_SECONDS,
+                duplicate_wait=duplicate_wait,
+                on_trouble=lambda cause: troubles.note(VERIFIER, Trouble(cause)),
+            )
+            starting = runtime.run_alongside(start_agents(runtime))
+            try:
+                failure = await _watch(runtime, launcher, settings, troubles)
+            finally:
+                starting.cancel()
+            counts = await launcher.counts() + runtime.counts + injector.counts
+    except LaunchError as error:
+        return RunOutcome(str(error), Counter())
+    traceback = (runtime.machine.outcome or Outcome()).traceback
+    return RunOutcome(failure, counts, injector.unreached, traceback)
+
+
+async def _watch(
+    runtime: AgentRuntime, launcher: Launcher, settings: Settings, troubles: BrokerTroubles
+) -> str | None:
+    """Why the run failed, once it is over."""
+    collector = cast("Verifier", runtime.machine)
+    watching = asyncio.ensure_future(runtime.run())
+    try:
+        await launcher.until_failure(watching)
+        if not watching.done():
+            return f"{launcher.failed.result()} {collector.position}"
+        watching.result()
+    except BrokerError as error:
+        return f"{error} ({collector.position})" if collector.has_begun else str(error)
+    except DuplicateAgentError:
+        return "another run or a live cluster has this cluster name"
+    finally:
+        watching.cancel()
+        await asyncio.wait([watching])
+    failure = collector.outcome.failure if collector.outcome else None
+    if failure and (trouble := runtime.trouble or troubles.cause):
+        return f"{trouble} ({failure})"
+    if failure and not (runtime.connected and launcher.broker_is_up):
+        return f"broker stayed silent for {settings.deadline:g} s {collector.position}"
+    return failure

@@ -1,0 +1,80 @@
+"""A run's transport, broker and faults, and the choice between real and simulated agents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+from threadpoolctl import threadpool_limits
+
+from flowprice.cluster.options import cluster_name
+from flowprice.errors import InputError
+from flowprice_agents.asynchronous.collector import Proof
+from flowprice_agents.roles.partition import Partition
+from flowprice_agents.sim.fault_injector import RunObserver
+from flowprice_agents.sim.fault_plan import FaultPlan
+from flowprice_agents.sim.run import RunOutcome, run_simulated
+from flowprice_broker import loop
+from flowprice_broker.address import BrokerAddress
+from flowprice_protocol.base import Message
+from flowprice_protocol.settings import Settings
+
+TransportName = Literal["mqtt", "sim"]
+TRANSPORTS: tuple[TransportName, ...] = get_args(TransportName)
+MAX_RESTARTS = 5
+
+
+def _ignore(message: Message) -> None:
+    """Unlike a lambda, this can be pickled."""
+
+
+@dataclass(frozen=True)
+class Transport:
+    """With no ``broker`` a run starts its own, and with no ``cluster`` it picks a random name.
+
+    On the simulator, ``on_send`` sees every message.
+    """
+
+    name: TransportName = "mqtt"
+    broker: BrokerAddress | None = None
+    plan: FaultPlan = field(default_factory=FaultPlan)
+    cluster: str | None = None
+    max_restarts: int = MAX_RESTARTS
+    on_send: Callable[[Message], None] = _ignore
+
+    def __post_init__(self) -> None:
+        if self.name not in TRANSPORTS:
+            raise InputError(f"transport: {self.name!r} is not one of {', '.join(TRANSPORTS)}")
+        if self.name == "sim" and self.broker:
+            raise InputError("the sim transport uses no broker; leave out one of the two options")
+        if self.max_restarts < 0:
+            raise InputError(f"max restarts: must be 0 or more, not {self.max_restarts}")
+        if self.cluster is not None:
+            cluster_name(self.cluster)
+
+    def run(
+        self,
+        partition: Partition,
+        settings: Settings,
+        observer: RunObserver,
+        proof: Proof | None = None,
+    ) -> RunOutcome:
+        """Run these agents to the end. Those of the async method need a ``proof``."""
+        if self.name == "sim":
+            # Agents have one BLAS thread each, and more would add up in another order.
+            with threadpool_limits(1):
+                return run_simulated(
+                    partition, settings, self.plan, observer, proof=proof, on_send=self.on_send
+                )
+        from flowprice.cluster.run_over_mqtt import run_processes
+
+        running = run_processes(
+            partition,
+            settings,
+            self.plan,
+            observer,
+            proof=proof,
+            broker=self.broker,
+            cluster=self.cluster,
+            max_restarts=self.max_restarts,
+        )
+        return loop.run(running)

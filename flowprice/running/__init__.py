@@ -1,1 +1,0 @@
-"""Running a scenario as a cluster of agents: launching them, watching them and judging the end."""
