@@ -1,0 +1,129 @@
+"""Finding the rules and weights with the least mean delay and weighted cost, by successive halving.
+
+All candidates get the same jobs, so their delays differ by far less chance than each has alone.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from flowprice.queueing.rules import UNTUNED, Rule, Tuning
+from flowprice.queueing.simulator import Simulator
+from flowprice_solver.arrays import Floats, Ints
+from flowprice_solver.network import Network
+
+WARM_UP = 5_000
+_ROUNDS = ((25_000, 5, 0.15), (70_000, 3, 0.06), (150_000, 1, 0.0))
+"""The jobs of a round, how many candidates go on, and how far behind the best they may be."""
+_SEED = 2026
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A rule and a row of weights for each source.
+
+    Those that share a ``stock`` name are one stock rule, differently tuned.
+    """
+
+    rules: Sequence[Rule]
+    weights: Ints
+    stock: str | None = None
+    eligible: bool = True
+    tuning: Tuning = UNTUNED
+    variant: str = ""
+    """Which form of its rule this is, with its parameters, in plain words."""
+
+    def simulator(
+        self,
+        network: Network,
+        *,
+        seed: int | Sequence[int] = 0,
+        compiled: bool | None = None,
+        schedule: Floats | None = None,
+    ) -> Simulator:
+        return Simulator(
+            network,
+            self.rules,
+            self.weights,
+            seed=seed,
+            tuning=self.tuning,
+            compiled=compiled,
+            schedule=schedule,
+        )
+
+
+@dataclass(frozen=True)
+class Selection:
+    winner: Candidate
+    mean_delay: float
+    jobs: int
+    stock_delays: dict[str, float]
+    """The winner's delay, times each stock rule's ratio to it on the jobs that both were given."""
+
+
+class Trial:
+    """One candidate's simulation, which can be extended."""
+
+    def __init__(self, simulator: Simulator, warm_up: int, penalties: Floats | None = None) -> None:
+        self._penalties, self._penalty = penalties, 0.0
+        self.means: list[float] = []
+        """The mean delay from the warm-up to the end of each extension."""
+        self.jobs = 0
+        self._simulator = simulator
+        self._simulator.send(warm_up)
+        self._delay = -self._simulator.delay_under_way
+
+    def extend(self, jobs: int) -> float:
+        """The mean delay so far, plus the mean of the ``penalties`` by source and node.
+
+        Open jobs count too, or a growing backlog would hide the slowest.
+        """
+        ended = self._simulator.send(jobs)
+        self._delay += float(ended.delays.sum())
+        if self._penalties is not None:
+            self._penalty += float(self._penalties[ended.sources, ended.nodes].sum())
+        self.jobs += jobs
+        self.means.append((self._delay + self._simulator.delay_under_way) / self.jobs)
+        return self.means[-1] + self._penalty / self.jobs
+
+
+def affordable_share(network: Network) -> float:
+    """A pick reads all of a source's routes, so with many nodes a job takes longer to simulate."""
+    return min(1.0, 40 / (30 + len(network.node_names)))
+
+
+def select(
+    network: Network,
+    candidates: Sequence[Candidate],
+    announce: Callable[[str], None] = lambda stage: None,
+    effort: float = 1.0,
+) -> Selection:
+    """Of equals, the earlier wins. At least one must be eligible. ``effort`` scales the jobs."""
+    scale = effort * affordable_share(network)
+    by_setting: dict[tuple[bytes, Tuning], Trial] = {}
+    trials = []
+    for candidate in candidates:
+        setting = np.append(candidate.weights, candidate.rules).tobytes(), candidate.tuning
+        if setting not in by_setting:
+            simulator = candidate.simulator(network, seed=_SEED)
+            by_setting[setting] = Trial(simulator, WARM_UP, network.penalties)
+        trials.append((candidate, by_setting[setting]))
+    eligible = list(dict.fromkeys(trial for candidate, trial in trials if candidate.eligible))
+    stock = [trial for candidate, trial in trials if candidate.stock]
+    running = list(by_setting.values())
+    for number, (jobs, places, margin) in enumerate(_ROUNDS, 1):
+        announce(f"simulating {len(running)} candidates, round {number} of {len(_ROUNDS)}")
+        means = {trial: trial.extend(round(scale * jobs)) for trial in running}
+        ranked = sorted((trial for trial in eligible if trial in means), key=means.__getitem__)
+        close = [trial for trial in means if means[trial] <= (1 + margin) * means[ranked[0]]]
+        # A stock rule that is close stays in, so that it does not lose its place by chance.
+        running = [trial for trial in close if trial in ranked[:places] or trial in stock]
+    winner = ranked[0]
+    delays: dict[str, float] = {}
+    for candidate, trial in trials:
+        if candidate.stock:
+            delay = winner.means[-1] * trial.means[-1] / winner.means[len(trial.means) - 1]
+            delays[candidate.stock] = min(delay, delays.get(candidate.stock, delay))
+    chosen = next(candidate for candidate, trial in trials if trial is winner)
+    return Selection(chosen, winner.means[-1], winner.jobs, delays)

@@ -1,0 +1,76 @@
+"""First-come-first-served queues. The functions keep to the Python that Numba compiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flowprice_solver.arrays import Floats, Ints
+from flowprice_solver.models import MG1, MMc
+from flowprice_solver.network import Network
+from flowprice_solver.queues import Queues
+
+_LEAST_SCV = 1e-24  # Below it a gamma's spread is lost in rounding.
+
+
+class Stations(NamedTuple):
+    """The routes or the nodes of a network, flattened, with the state of their servers."""
+
+    latency: Floats
+    mean_service: Floats
+    """Of one server; 0 for latency only."""
+    scv: Floats
+    servers: Ints
+    first_server: Ints
+    free_at: Floats
+    """From each station's first server on, a heap of the times at which its servers are free."""
+
+
+def stations(queues: Queues) -> Stations:
+    models, index = queues.models, queues.model_index.ravel()
+    capacity = queues.capacity.ravel()
+    servers = np.array([m.servers if type(m) is MMc else 1 for m in models])[index]
+    servers[np.isinf(capacity)] = 1
+    scv = np.array([m.scv if type(m) is MG1 else 1.0 for m in models], float)[index]
+    first_server = np.cumsum(servers) - servers
+    latency = queues.latency.astype(float).ravel()
+    return Stations(
+        latency, servers / capacity, scv, servers, first_server, np.zeros(servers.sum())
+    )
+
+
+def why_unsupported(network: Network) -> str | None:
+    """Why the network cannot be simulated job by job; None if it can."""
+    if not network.demand.rates.any():
+        return "every source has rate 0, so there are no jobs to simulate"
+    sources, nodes = network.source_names, network.node_names
+    for queues in (network.nodes, network.demand.routes):
+        own = np.array([type(model) not in (MG1, MMc) for model in queues.models])
+        for *source, node in np.argwhere(own[queues.model_index] & np.isfinite(queues.capacity)):
+            place = f"route {sources[source[0]]} ->" if source else "node"
+            return (
+                f"{place} {nodes[node]} has a delay model of your own, which gives a mean delay "
+                "but no service times; only the built-in models can be simulated job by job"
+            )
+    return None
+
+
+def gamma_size(scv: float, rng: np.random.Generator) -> float:
+    """A job's size, with mean 1, where service is not exponential."""
+    return rng.gamma(1 / scv, scv) if scv > _LEAST_SCV else 1.0
+
+
+def admit(queues: Stations, station: int, now: float, service: float) -> float:
+    """Give a job the server that is free first. Returns its time in the station."""
+    free_at, first, servers = queues.free_at, queues.first_server[station], queues.servers[station]
+    wait: float = free_at[first] - now
+    stay = wait + service if wait > 0 else service
+    done, place, child = now + stay, 0, 1
+    while child < servers:
+        if child + 1 < servers and free_at[first + child + 1] < free_at[first + child]:
+            child += 1
+        if done <= free_at[first + child]:
+            break
+        free_at[first + place] = free_at[first + child]
+        place, child = child, 2 * child + 1
+    free_at[first + place] = done
+    return stay
