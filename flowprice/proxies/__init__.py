@@ -6,7 +6,17 @@ library.
 
 from flowprice.proxies.driver import Proxy
 from flowprice.proxies.errors import ProxyError
-from flowprice.proxies.rate import RateEstimator
 from flowprice.proxies.spec import open_proxy
+from flowprice_agents.live.estimation.rate import RateEstimator
+from flowprice_agents.live.estimation.readings import Reading, Rule, ServerReading, Setup
 
-__all__ = ["Proxy", "ProxyError", "RateEstimator", "open_proxy"]
+__all__ = [
+    "Proxy",
+    "ProxyError",
+    "RateEstimator",
+    "Reading",
+    "Rule",
+    "ServerReading",
+    "Setup",
+    "open_proxy",
+]

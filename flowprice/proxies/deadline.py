@@ -2,10 +2,11 @@
 
 import threading
 import time
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 
@@ -26,20 +27,32 @@ class Deadline:
 
         A late call is abandoned, not stopped, so it must change nothing.
         """
-        outcome: Future[T] = Future()
-
-        def run() -> None:
-            try:
-                outcome.set_result(read())
-            except Exception as error:
-                outcome.set_exception(error)
-
         seconds = self.remaining()
-        threading.Thread(target=run, daemon=True).start()
-        return outcome.result(seconds)
+        return _start(read).result(seconds)
 
     def explain(self, error: Exception) -> str:
         """Why an exchange under this deadline failed, in a few words."""
         if isinstance(error, TimeoutError):
             return f"no answer within {self.seconds:g} s"
         return error.strerror if isinstance(error, OSError) and error.strerror else repr(error)
+
+    def gather(self, reads: Mapping[K, Callable[[], T]]) -> dict[K, "Future[T]"]:
+        """Run calls side by side. One that is late is abandoned, and raises TimeoutError."""
+        outcomes = {key: _start(read) for key, read in reads.items()}
+        _, late = wait(outcomes.values(), max(self._end - time.monotonic(), 0))
+        timed_out: Future[T] = Future()
+        timed_out.set_exception(TimeoutError())
+        return {key: timed_out if end in late else end for key, end in outcomes.items()}
+
+
+def _start(read: Callable[[], T]) -> "Future[T]":
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(read())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome

@@ -3,35 +3,74 @@
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Protocol
 
+from flowprice.proxies.addresses import Member, Place, by_member, locate
 from flowprice.proxies.deadline import Deadline
-from flowprice.proxies.endpoint import Endpoint
 from flowprice.proxies.errors import ProxyError
-from flowprice.proxies.weights import Weighting, weigh
+from flowprice.proxies.weights import Weighting
+from flowprice_agents.live.estimation.readings import Reading, Setup
+from flowprice_protocol.addresses import Addresses
 
 DEFAULT_TIMEOUT = 5.0
+_LOOKUP_SHARE = 0.4  # Of a call's time, so that slow DNS leaves enough to reach the proxy.
+
+
+class Inspection(Protocol):
+    """A backend or cluster as it was just found, with nothing changed yet."""
+
+    setup: Setup
+
+    def steer(self, shares: Mapping[str, float], standby: Collection[str]) -> dict[str, int]:
+        """Give these nodes these positive shares, and all else none. Returns their weights."""
 
 
 class Proxy(ABC):
-    """One source's proxy. A call blocks for at most ``timeout`` seconds, or raises ProxyError."""
+    """One source's proxy. A call blocks for at most ``timeout`` seconds, or raises ProxyError.
+
+    A node's address is one ``host:port``, or a sequence of them for the members of a pool.
+    """
 
     max_weight: int
+    least_pause = 0.0
+    """Seconds between readings, below which they would repeat some counters."""
 
-    def __init__(self, addresses: Mapping[str, str], timeout: float) -> None:
+    def __init__(self, addresses: Mapping[str, Addresses], timeout: float) -> None:
         self.timeout = timeout
-        self._addresses = dict(addresses)
+        self._addresses: dict[str, Addresses | None] = dict(addresses)
+        self._places: dict[str, list[Place]] | None = None
         self._shares: dict[str, float] = {}
         self._applying = threading.Lock()
 
+    def inspect(self, addresses: Mapping[str, Addresses]) -> Setup:
+        """How the proxy would steer the nodes at ``addresses``. It changes nothing there.
+
+        Raises ProxyError if the proxy cannot be steered. The answer holds for now: a reload, or a
+        node that starts to listen, may change it.
+        """
+        with self._applying:
+            self._addresses.update(addresses)
+            return self._look(addresses).setup
+
     def apply(
-        self, flows: Mapping[str, float], addresses: Mapping[str, str] | None = None
+        self,
+        flows: Mapping[str, float],
+        addresses: Mapping[str, Addresses] | None = None,
+        *,
+        standby: Collection[str] = (),
+        shed: float = 0.0,
     ) -> Weighting | None:
         """Split new requests in proportion to ``flows``; a node that is not listed gets none.
 
+        Under a least-connection rule, ``flows`` are the proportions of the weights. Nodes in
+        ``standby`` take requests when the others are down, where the proxy can be told so.
         ``addresses`` adds to those known. If every flow is zero, the listed nodes keep the
         proportions they had, or else share equally. With no node listed nothing changes, and the
         result is None. Repeating a call is cheap, and repairs a proxy that has lost its weights.
+
+        The proxy is inspected first. A flow to a node that is left out is refused. A proxy that
+        can drop requests drops the share ``shed`` before it splits the rest.
         """
         for node, flow in flows.items():
             if not (math.isfinite(flow) and flow >= 0):
@@ -39,32 +78,57 @@ class Proxy(ABC):
         with self._applying:
             self._addresses.update(addresses or {})
             if not flows:
+                self._locate()
                 return None
-            deadline = Deadline(self.timeout)
-            weighting = weigh(flows if any(flows.values()) else self._idle(flows), self.max_weight)
-            self._set_weights({n: w for n, w in weighting.weights.items() if w}, deadline)
-            self._shares = weighting.shares
-            return weighting
+            for node in (*flows, *standby):
+                self._addresses.setdefault(node, None)
+            used = [node for node, flow in flows.items() if flow]
+            found = self._look([*(used or flows), *standby])
+            left_out = found.setup.left_out
+            flows = flows if used else self._idle(flows, left_out)
+            total = math.fsum(flows.values())
+            shares = {node: flow / total for node, flow in flows.items()}
+            positive = {node: shares[node] for node in sorted(shares) if shares[node]}
+            for node in positive:
+                if node in left_out:
+                    raise ProxyError(left_out[node])
+            spare = [node for node in standby if node not in positive and node not in left_out]
+            weights = found.steer(positive, spare)
+            self._shares = shares
+            return Weighting(shares, dict.fromkeys(flows, 0) | weights)
+
+    @abstractmethod
+    def read(self) -> Reading | None:
+        """The backend's counters, or None if this proxy cannot be read."""
 
     @abstractmethod
     def requests(self) -> int:
-        """The requests that the pool has had since the proxy started."""
+        """The requests that the backend has had since the proxy started."""
 
     @abstractmethod
-    def _set_weights(self, weights: Mapping[str, int], deadline: Deadline) -> None:
-        """Give these nodes these positive weights, and everything else none."""
+    def _examine(self, nodes: Collection[str], deadline: Deadline) -> Inspection:
+        """Examine the backend for steering ``nodes``."""
 
-    def _idle(self, flows: Mapping[str, float]) -> Mapping[str, float]:
-        kept = {node: self._shares.get(node, 0.0) for node in flows}
-        if any(kept.values()):
-            return kept
-        addressed = {node: float(node in self._addresses) for node in flows}
-        return addressed if any(addressed.values()) else dict.fromkeys(flows, 1.0)
+    def _look(self, nodes: Collection[str]) -> Inspection:
+        deadline = Deadline(self.timeout)
+        self._locate()
+        return self._examine(nodes, deadline)
 
-    def _endpoint(self, node: str) -> Endpoint:
-        if node not in self._addresses:
-            raise ProxyError(f"node {node!r} should get traffic, but has no address")
-        try:
-            return Endpoint.parse(self._addresses[node])
-        except ValueError as error:
-            raise ProxyError(f"node {node!r}: {error}") from None
+    def _locate(self) -> dict[str, list[Place]]:
+        seconds = _LOOKUP_SHARE * self.timeout
+        self._places = locate(dict(self._addresses), self._places or {}, seconds)
+        return self._places
+
+    @property
+    def _known(self) -> dict[Member, Place]:
+        """Every place at the last inspection, so that a reading never waits for DNS."""
+        return by_member(self._locate() if self._places is None else self._places)
+
+    def _idle(self, flows: Mapping[str, float], left_out: Collection[str]) -> Mapping[str, float]:
+        usable = [node for node in flows if node not in left_out]
+        kept = {node: self._shares.get(node, 0.0) for node in usable}
+        addressed = {node: float(self._addresses[node] is not None) for node in usable}
+        for choice in (kept, addressed, dict.fromkeys(usable, 1.0)):
+            if any(choice.values()):
+                return dict.fromkeys(flows, 0.0) | choice
+        return dict.fromkeys(flows, 1.0)

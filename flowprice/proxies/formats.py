@@ -1,14 +1,18 @@
-"""Each proxy's way of writing a pool of weighted servers."""
+"""Each proxy's way of writing a backend of weighted servers."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from flowprice.proxies.endpoint import Endpoint
 
-DEFAULT_POOL = "app"
+DEFAULT_BACKEND = "app"
+STANDBY_SUFFIX = ":standby"  # No escaped name ends so.
+ASSIGNMENT_TYPE = "type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment"
+STANDBY_FILTER = "flowprice"  # Metadata that tells our standbys from a file's own fallbacks.
 
 
 @dataclass(frozen=True)
@@ -16,33 +20,49 @@ class Server:
     node: str
     endpoint: Endpoint
     weight: int
+    standby: bool = False  # With weight 0, it still takes requests when the others are down.
+    pooled: bool = False
+
+    @property
+    def name(self) -> str:
+        return server_name(self.node, self.endpoint if self.pooled else None)
 
 
 @dataclass(frozen=True)
 class Format:
-    """``render(pool, servers, comments)`` gives the file. A pool is what ``pool_word`` says."""
+    """``backend_word`` is the proxy's own. ``counting_rule`` counts open requests."""
 
     title: str
-    pool_word: str
-    pool_pattern: str
-    pool_rule: str
+    backend_word: str
+    name_pattern: str
+    name_rule: str
     max_weight: int
-    render: Callable[[str, Sequence[Server], Sequence[str]], str]
+    counting_rule: str
+    suffix: str
+    _render: Callable[[str, Sequence[Server], Sequence[str], bool], str]
 
-    def check_pool(self, pool: str) -> None:
-        if not (re.fullmatch(self.pool_pattern, pool) and pool.isprintable()):
+    def render(
+        self, name: str, servers: Sequence[Server], comments: Sequence[str], counting: bool = False
+    ) -> str:
+        """The file. With ``counting`` it sets that rule, which Envoy's endpoint file cannot."""
+        return self._render(name, servers, comments, counting)
+
+    def check_name(self, name: str) -> None:
+        if not (re.fullmatch(self.name_pattern, name) and name.isprintable()):
             raise ValueError(
-                f"{pool!r} cannot name an {self.title} {self.pool_word}; use {self.pool_rule}"
+                f"{name!r} cannot name an {self.title} {self.backend_word}; use {self.name_rule}"
             )
 
 
-def server_name(node: str) -> str:
+def server_name(node: str, member: Endpoint | None = None) -> str:
     """A node's name in the characters that HAProxy allows: ``a b`` becomes ``a:20b``.
 
     This is percent-encoding with a colon, so no two names collide, whichever nodes join later.
+    A pool's member is named as in ``east::10.0.0.1:80``.
     """
     raw = node.encode(errors="surrogatepass")
-    return re.sub(rb"[^A-Za-z0-9_.-]", lambda byte: b":%02X" % byte[0][0], raw).decode()
+    name = re.sub(rb"[^A-Za-z0-9_.-]", lambda byte: b":%02X" % byte[0][0], raw).decode()
+    return f"{name}::{member.host}:{member.port}" if member else name
 
 
 def endpoint_weights(servers: Sequence[Server]) -> dict[Endpoint, int]:
@@ -53,36 +73,59 @@ def endpoint_weights(servers: Sequence[Server]) -> dict[Endpoint, int]:
     return dict(+weights)
 
 
-def _envoy(cluster: str, servers: Sequence[Server], _comments: Sequence[str]) -> str:
-    endpoints = [
-        {
-            "endpoint": {
-                "address": {"socket_address": {"address": at.host, "port_value": at.port}}
-            },
-            "load_balancing_weight": weight,
-        }
-        for at, weight in endpoint_weights(servers).items()
-    ]
-    assignment = {
-        "@type": "type.googleapis.com/envoy.config.endpoint.v3.ClusterLoadAssignment",
-        "cluster_name": cluster,
-        "endpoints": [{"lb_endpoints": endpoints}],
-    }
+def envoy_address(at: Endpoint) -> dict[str, Any]:
+    return {"socket_address": {"address": at.host, "port_value": at.port}}
+
+
+def envoy_endpoint(at: Endpoint, **fields: object) -> dict[str, Any]:
+    return {"endpoint": {"address": envoy_address(at)}, **fields}
+
+
+def _envoy(
+    cluster: str, servers: Sequence[Server], _comments: Sequence[str], _counting: bool
+) -> str:
+    weights = endpoint_weights(servers)
+    endpoints = [envoy_endpoint(at, load_balancing_weight=weight) for at, weight in weights.items()]
+    groups: list[dict[str, Any]] = [{"lb_endpoints": endpoints}]
+    mark = {"filter_metadata": {STANDBY_FILTER: {"standby": True}}}
+    if standbys := [
+        envoy_endpoint(at, metadata=mark)
+        for at in dict.fromkeys(server.endpoint for server in servers if server.standby)
+        if at not in weights
+    ]:
+        groups.append({"priority": 1, "lb_endpoints": standbys})
+    assignment = {"@type": ASSIGNMENT_TYPE, "cluster_name": cluster, "endpoints": groups}
     return json.dumps({"resources": [assignment]}, indent=2, ensure_ascii=False) + "\n"
 
 
-def _haproxy(backend: str, servers: Sequence[Server], comments: Sequence[str]) -> str:
-    lines = [f"backend {backend}", "    balance roundrobin"]
-    for server in servers:
-        name = server_name(server.node)
-        lines.append(f"    server {name} {server.endpoint} weight {server.weight}")
+def _haproxy(
+    backend: str, servers: Sequence[Server], comments: Sequence[str], counting: bool
+) -> str:
+    lines = [f"backend {backend}", f"    balance {'leastconn' if counting else 'roundrobin'}"]
+    standbys = [server for server in servers if server.standby]
+    # Only a check makes HAProxy turn to a backup, or pass over a pool's failed member.
+    check = " check" if standbys or any(server.pooled for server in servers) else ""
+    lines += [f"    server {s.name} {s.endpoint} weight {s.weight}{check}" for s in servers]
+    if check:
+        lines.append("    option allbackups")
+    # A backup cannot be given traffic at run time, so it is a second server.
+    lines += [
+        f"    server {s.name}{STANDBY_SUFFIX} {s.endpoint} backup no-check track {s.name}"
+        for s in standbys
+    ]
     return _commented(comments, lines)
 
 
-def _nginx(upstream: str, servers: Sequence[Server], comments: Sequence[str]) -> str:
+def _nginx(
+    upstream: str, servers: Sequence[Server], comments: Sequence[str], counting: bool
+) -> str:
     lines = [f"upstream {upstream} {{"]
+    if counting:
+        # Without a zone, each worker process would count only its own requests.
+        lines += ["    least_conn;", f"    zone flowprice_{upstream} {512 + 4 * len(servers)}k;"]
     for server in servers:
-        weight = f"weight={server.weight}" if server.weight else "down"
+        unused = "backup" if server.standby else "down"
+        weight = f"weight={server.weight}" if server.weight else unused
         lines.append(f"    server {server.endpoint} {weight};  # {server_name(server.node)}")
     return _commented(comments, [*lines, "}"])
 
@@ -92,11 +135,34 @@ def _commented(comments: Sequence[str], lines: Sequence[str]) -> str:
 
 
 # Only HAProxy's cap is the proxy's own. 1000 keeps a share within about 0.1 percentage points.
-ENVOY = Format("Envoy", "cluster", r".{1,200}", "up to 200 printable characters", 1000, _envoy)
+ENVOY = Format(
+    "Envoy",
+    "cluster",
+    r".{1,200}",
+    "up to 200 printable characters",
+    1000,
+    "LEAST_REQUEST",
+    ".json",
+    _envoy,
+)
 HAPROXY = Format(
-    "HAProxy", "backend", r"[A-Za-z0-9_.:-]{1,200}", "letters, digits and _ . : -", 256, _haproxy
+    "HAProxy",
+    "backend",
+    r"[A-Za-z0-9_.:-]{1,200}",
+    "letters, digits and _ . : -",
+    256,
+    "leastconn",
+    ".cfg",
+    _haproxy,
 )
 NGINX = Format(
-    "nginx", "upstream", r"[A-Za-z0-9_.-]{1,200}", "letters, digits and _ . -", 1000, _nginx
+    "nginx",
+    "upstream",
+    r"[A-Za-z0-9_.-]{1,200}",
+    "letters, digits and _ . -",
+    1000,
+    "least_conn",
+    ".conf",
+    _nginx,
 )
 FORMATS = {"envoy": ENVOY, "haproxy": HAPROXY, "nginx": NGINX}

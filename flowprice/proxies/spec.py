@@ -9,9 +9,10 @@ from flowprice.errors import InputError
 from flowprice.proxies.driver import DEFAULT_TIMEOUT, Proxy
 from flowprice.proxies.endpoint import Endpoint
 from flowprice.proxies.envoy import Envoy
-from flowprice.proxies.formats import DEFAULT_POOL, ENVOY, HAPROXY
+from flowprice.proxies.formats import DEFAULT_BACKEND, ENVOY, HAPROXY
 from flowprice.proxies.haproxy import HAProxy
 from flowprice.proxies.haproxy_api import RuntimeApi
+from flowprice_protocol.addresses import Addresses
 
 _EXAMPLES = (
     "haproxy:///run/admin.sock?backend=app, haproxy://127.0.0.1:9999?backend=app "
@@ -20,7 +21,7 @@ _EXAMPLES = (
 
 
 def open_proxy(
-    spec: str, addresses: Mapping[str, str], *, timeout: float = DEFAULT_TIMEOUT
+    spec: str, addresses: Mapping[str, Addresses], *, timeout: float = DEFAULT_TIMEOUT
 ) -> Proxy:
     """The driver for the proxy at ``spec``, which is not contacted until it is used."""
     scheme, _, rest = spec.strip().partition("://")
@@ -34,9 +35,9 @@ def open_proxy(
         raise InputError(f"proxy {spec!r}: {error}") from None
 
 
-def _haproxy(place: str, query: str, addresses: Mapping[str, str], timeout: float) -> Proxy:
-    backend = _options(query, "backend").get("backend", DEFAULT_POOL)
-    HAPROXY.check_pool(backend)
+def _haproxy(place: str, query: str, addresses: Mapping[str, Addresses], timeout: float) -> Proxy:
+    backend = _options(query, "backend").get("backend", DEFAULT_BACKEND)
+    HAPROXY.check_name(backend)
     if ":" in place and not place.startswith(("/", ".", "~")):
         return HAProxy(RuntimeApi(Endpoint.parse(place.rstrip("/"))), backend, addresses, timeout)
     if "/" not in place and not place.endswith(".sock"):
@@ -46,10 +47,10 @@ def _haproxy(place: str, query: str, addresses: Mapping[str, str], timeout: floa
     return HAProxy(RuntimeApi(_path(place)), backend, addresses, timeout)
 
 
-def _envoy(place: str, query: str, addresses: Mapping[str, str], timeout: float) -> Proxy:
+def _envoy(place: str, query: str, addresses: Mapping[str, Addresses], timeout: float) -> Proxy:
     options = _options(query, "cluster", "admin")
-    cluster = options.get("cluster", DEFAULT_POOL)
-    ENVOY.check_pool(cluster)
+    cluster = options.get("cluster", DEFAULT_BACKEND)
+    ENVOY.check_name(cluster)
     # The file is overwritten, so a slip such as envoy://host:9901 must not pass for a path.
     if not place.endswith((".json", ".yaml", ".yml")):
         raise ValueError("the path must be the .json or .yaml endpoint file that Envoy watches")

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from flowprice.proxies.formats import DEFAULT_POOL, FORMATS
-from flowprice.proxies.launch import find_program, running_proxy
+from flowprice.experiments.proxies.launch import find_program, running_proxy
+from flowprice.proxies.formats import DEFAULT_BACKEND, FORMATS
 
 EXAMPLES = Path(__file__).parents[2] / "deploy" / "proxies"
 LIVE_PROXIES = ["haproxy", "envoy"]
@@ -75,7 +75,7 @@ def example_proxy(kind, pool=None):
     """
     program(kind)
     config = (EXAMPLES / _MAIN_CONFIGS[kind]).read_text()
-    return running_proxy(kind, config, pool or FORMATS[kind].render(DEFAULT_POOL, [], []))
+    return running_proxy(kind, config, pool or FORMATS[kind].render(DEFAULT_BACKEND, [], []))
 
 
 def send(port, count, stop=None):
@@ -89,6 +89,12 @@ def send(port, count, stop=None):
             assert response.status == 200, body
             answers[body] += 1
     return answers
+
+
+def settled(running, count):
+    """Envoy confirms a change just before its worker has it, so a few requests do not count."""
+    send(running.port, 5)
+    return send(running.port, count)
 
 
 @contextmanager

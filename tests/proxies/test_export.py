@@ -1,11 +1,15 @@
+import contextlib
 import json
 import shutil
+import socket
 import subprocess
+from collections import Counter
 
 import pytest
 import yaml
 
 from flowprice.cli import main
+from flowprice.proxies import open_proxy
 from tests.proxies.harness import (
     AWKWARD_NAMES,
     EXAMPLES,
@@ -16,6 +20,7 @@ from tests.proxies.harness import (
     program,
     send,
 )
+from tests.proxies.setups import closed_port, envoy, eventually, resolving, status
 
 EXAMPLE = EXAMPLES / "scenario.yaml"
 PRINTABLE_NAMES = [name for name in AWKWARD_NAMES if name.isprintable()]
@@ -178,6 +183,65 @@ def test_envoy_gets_a_host_name_only_as_an_ip(flowprice, saved, example):
     assert "--resolve" in err
     resolved = json.loads(flowprice(*command, "--resolve", "--json")[1])
     assert resolved["addresses"]["large"] == "127.0.0.1:9001"
+
+
+@pytest.mark.parametrize(
+    ("ips", "written", "warning"),
+    [
+        (["127.0.0.2", "127.0.0.1"], "127.0.0.1:9001", "has 2 addresses"),
+        (["127.0.0.1"], "large.test:9001", ""),
+        ([], "large.test:9001", "cannot be resolved"),
+    ],
+)
+def test_nginx_gives_a_host_name_its_weight_once(ips, written, warning, flowprice, saved, example):
+    example["nodes"]["large"]["address"] = "large.test:9001"
+    with resolving("large.test", *ips):
+        out = flowprice("export", saved(example), "--source=web", "--format=nginx", "--json")[1]
+    document = json.loads(out)
+    assert f"server {written} weight={document['weights']['large']};" in document["config"]
+    assert [warning in text for text in document["warnings"]] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("kind", [*LIVE_PROXIES, "nginx"])
+def test_an_exported_standby_takes_over(kind, flowprice, saved, tmp_path):
+    with backends(["far"]) as far, closed_port() as nowhere:
+        scenario = saved(one_source({"near": nowhere} | far, rate=10))
+        config = flowprice("export", scenario, "--format", kind, "--standby")[1]
+        if kind == "nginx":
+            assert ask_nginx(config, tmp_path, 1) == {"far": 1}
+            return
+        check = {"timeout": "9s", "interval": "9s", "tcp_health_check": {}}
+        checks = [check | {"unhealthy_threshold": 1, "healthy_threshold": 1}]
+        started = (
+            example_proxy(kind, config)
+            if kind == "haproxy"
+            else envoy(config, health_checks=checks)
+        )
+        with started as running:
+            proxy = open_proxy(running.spec, {"near": nowhere} | far)
+            eventually(lambda: not proxy.read().servers["near"].up)
+            eventually(lambda: status(running.port) == 200)
+            assert send(running.port, 3) == {"far": 3}
+
+
+def ask_nginx(upstream, folder, count):
+    config = (EXAMPLES / "nginx.conf").read_text().replace("127.0.0.1:8080", "unix:door.sock")
+    (folder / "nginx.conf").write_text(config)
+    (folder / "upstream.conf").write_text(upstream)
+    command = [program("nginx"), "-p", ".", "-c", "nginx.conf", "-e", "stderr"]
+
+    def ask():
+        with socket.socket(socket.AF_UNIX) as door:
+            door.settimeout(30)
+            eventually(lambda: door.connect_ex("door.sock") == 0)
+            door.sendall(b"GET / HTTP/1.0\r\n\r\n")
+            return door.makefile("rb").read().decode().partition("\r\n\r\n")[2]
+
+    with subprocess.Popen(command, cwd=folder) as nginx, contextlib.chdir(folder):
+        try:
+            return Counter(ask() for _ in range(count))
+        finally:
+            nginx.terminate()
 
 
 def test_rounding_that_overloads_a_node_is_reported(flowprice, saved):

@@ -5,10 +5,10 @@ import random
 
 import pytest
 
+from flowprice.experiments.proxies.launch import running_proxy
 from flowprice.proxies import ProxyError, open_proxy
 from flowprice.proxies.deadline import Deadline
 from flowprice.proxies.haproxy_api import RuntimeApi
-from flowprice.proxies.launch import running_proxy
 from tests.proxies.harness import (
     AWKWARD_NAMES,
     EXAMPLES,
@@ -20,6 +20,7 @@ from tests.proxies.harness import (
     ipv6_loopback,
     program,
     send,
+    settled,
 )
 
 
@@ -38,12 +39,6 @@ def running(request):
 @pytest.fixture
 def proxy(running, addresses):
     return open_proxy(running.spec, addresses, timeout=30)
-
-
-def settled(running, count):
-    """Envoy confirms a change just before its worker has it, so a few requests do not count."""
-    send(running.port, 5)
-    return send(running.port, count)
 
 
 def test_requests_follow_the_split_before_and_after_a_change(running, proxy):
@@ -138,7 +133,7 @@ def test_applying_again_repairs_weights_changed_by_another(running, proxy, addre
 
 def test_an_unknown_pool_is_named(running):
     option = "&cluster=nope" if "?" in running.spec else "?backend=nope"
-    with pytest.raises(ProxyError, match=r"has no (cluster|backend) 'nope'"):
+    with pytest.raises(ProxyError, match=r"has no (cluster|backend) 'nope'.*it has 'app'"):
         open_proxy(running.spec + option, {}).requests()
 
 

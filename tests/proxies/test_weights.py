@@ -4,7 +4,7 @@ import random
 import pytest
 
 from flowprice.proxies.formats import server_name
-from flowprice.proxies.weights import weigh
+from flowprice.proxies.weights import weigh, weights_for
 from tests.proxies.harness import AWKWARD_NAMES
 
 
@@ -41,6 +41,27 @@ def test_many_nodes_stay_within_one_unit_of_weight():
     rng = random.Random(0)
     weighting = weigh({str(node): rng.random() for node in range(300)}, 256)
     assert weighting.error < 1 / sum(weighting.weights.values()) < 1e-4
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 5, 40])
+def test_a_probe_keeps_a_weight_under_round_robin(nodes):
+    rng = random.Random(nodes)
+    for _ in range(10):
+        flows = {node: rng.random() ** 3 for node in range(nodes)}
+        flows["probe"] = 0.004 / 0.996 * sum(flows.values())
+        assert weights_for("roundrobin", flows, 256)["probe"] >= 1
+    assert weights_for("roundrobin", {"a": 0.996, "probe": 0.004}, 9) == {"a": 9, "probe": 1}
+
+
+@pytest.mark.parametrize(("rule", "max_weight"), [("leastconn", 256), ("least_request", 1000)])
+def test_least_connection_weights_keep_their_ratios(rule, max_weight):
+    rng = random.Random(0)
+    for _ in range(20):
+        flows = {node: rng.uniform(1, 10) for node in range(4)}
+        weights = weights_for(rule, flows, max_weight)
+        scales = [weights[node] / flows[node] for node in flows]
+        assert max_weight / 2 < max(weights.values()) <= max_weight
+        assert max(scales) / min(scales) < 1 + 4 / max_weight
 
 
 def test_server_names_are_plain_and_distinct():

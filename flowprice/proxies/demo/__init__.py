@@ -1,1 +1,0 @@
-"""Real requests through real proxies to back ends that emulate a scenario's queues."""

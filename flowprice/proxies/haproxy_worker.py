@@ -1,0 +1,62 @@
+"""What is known of one HAProxy process. A reload starts another."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from flowprice.proxies.deadline import Deadline
+from flowprice.proxies.endpoint import Endpoint
+from flowprice.proxies.haproxy_api import Row, RuntimeApi, number
+from flowprice.proxies.haproxy_config import Options, Section, Unsure, read_section
+from flowprice.proxies.haproxy_servers import ServerState
+
+_UPTIME_SLACK = 3.0  # Uptime comes in whole seconds, and takes a moment to arrive.
+
+
+@dataclass
+class Worker:
+    pid: str = ""
+    started: float = 0.0
+    section: Section = field(default_factory=Section)
+    unsure: str = ""  # Why it is not known how to add a server.
+    refused: dict[str, str] = field(default_factory=dict)  # Server -> why it could not be added.
+    proven: set[str] = field(default_factory=set)  # Servers seen in use, or listening.
+    states: dict[str, Row] = field(default_factory=dict)
+
+    def current(
+        self, api: RuntimeApi, backend: str, servers: Mapping[str, ServerState], deadline: Deadline
+    ) -> "Worker":
+        """This worker, or the one that has replaced it."""
+        info = api.info(deadline)
+        found = Worker(info.get("Pid", ""), time.monotonic() - number(info, "Uptime_sec"))
+        # In a container every HAProxy may have the same process id.
+        if found.pid == self.pid and abs(found.started - self.started) < _UPTIME_SLACK:
+            found = self
+        else:
+            try:
+                section = read_section(api, backend, info, deadline)
+                if not section.servers.keys() <= servers.keys():
+                    raise Unsure("the config found here is not the one that it runs")
+                found.section = section
+            except Unsure as why:
+                # A backend without a server has no working traffic to lose.
+                found.unsure = str(why) if servers else ""
+        found.states = {name: server.state for name, server in servers.items()}
+        return found
+
+    def placed_at_run_time(self, name: str, server: ServerState) -> bool:
+        """Whether its address is known not to be the config's."""
+        if name not in self.section.servers:
+            return not self.unsure
+        try:
+            return Endpoint.parse(self.section.servers[name].address) != server.endpoint
+        except ValueError:
+            return False
+
+    def options(self, new: str, like: str | None) -> Options:
+        """The options for a copy of a server, or for one like all the others. May raise Unsure."""
+        if new in self.refused:
+            raise Unsure(f"HAProxy answered {self.refused[new][:200]!r}")
+        if self.unsure:
+            raise Unsure(self.unsure)
+        return self.section.options_of(like)

@@ -1,0 +1,46 @@
+"""What a source's driver and the xDS server say to each other."""
+
+from collections.abc import Collection
+from typing import NamedTuple, Protocol
+
+from flowprice.proxies.endpoint import Endpoint
+from flowprice_agents.live.estimation.readings import Reading
+
+
+class Locality(NamedTuple):
+    """One node. With weight 0 it is a standby."""
+
+    node: str
+    endpoints: tuple[Endpoint, ...]
+    weight: int
+
+
+class Assignment(NamedTuple):
+    """What all clients of a source should do with a request."""
+
+    localities: tuple[Locality, ...]
+    dropped_per_million: int = 0
+
+
+class Findings(NamedTuple):
+    """``down`` is None if no endpoint can be reached from the server, so that it cannot tell."""
+
+    down: frozenset[Endpoint] | None
+    warnings: list[str]
+
+
+class Loads(NamedTuple):
+    """The clients' counters, of which some are renewed only every ``interval`` seconds."""
+
+    reading: Reading
+    interval: float
+
+
+class ControlPlane(Protocol):
+    def inspect(self, source: str, endpoints: Collection[Endpoint]) -> Findings: ...
+
+    def publish(self, source: str, assignment: Assignment) -> None:
+        """Returns once the clients have it. Raises ProxyError if one rejects it or is late."""
+
+    def loads(self, source: str) -> Loads | None:
+        """None until the first load report."""
