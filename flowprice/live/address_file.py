@@ -7,9 +7,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
-from flowprice.errors import InputError
-from flowprice.options import broker_address
-from flowprice.output import write_atomically
+from flowprice.cluster.options import broker_address
+from flowprice.errors import InputError, option
+from flowprice.io.atomic import write_atomically
 from flowprice_broker.address import BrokerAddress
 
 _DEFAULT_BROKER = "mqtt://localhost"
@@ -62,7 +62,7 @@ def awaited_address(
 def not_served(cluster: str) -> str:
     return (
         f"no 'flowprice serve' of yours has started a broker for cluster {cluster!r}; "
-        "start one, or name the cluster's broker with --broker"
+        f"start one, or name the cluster's broker with {option('broker')}"
     )
 
 

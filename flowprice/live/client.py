@@ -5,29 +5,32 @@ import contextlib
 import secrets
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from flowprice.documents import validate
-from flowprice.errors import InputError
+from flowprice.cluster.options import DEFAULT_CLUSTER
+from flowprice.errors import FlowpriceError, InputError
+from flowprice.io.reading import Document, validate
 from flowprice.live.address_file import awaited_address, find_broker, not_served
-from flowprice.options import DEFAULT_CLUSTER
-from flowprice.result import Result
-from flowprice_agents.live.changes import Refusal, check_sense
+from flowprice.scenario.values import addresses
+from flowprice.verifier.result import Result
+from flowprice_agents.live.changes import Refusal, validate_change
+from flowprice_agents.runtime.channel import Channel
 from flowprice_broker import loop
 from flowprice_broker.address import BrokerAddress
-from flowprice_broker.connection import Connection
 from flowprice_broker.errors import BrokerError
+from flowprice_protocol.base import Message
 from flowprice_protocol.live import Answer, Change, Query
-from flowprice_protocol.names import OPERATOR, VIEWER
-from flowprice_protocol.topics import Rejected, Topics
+from flowprice_protocol.names import NODE, OPERATOR, VIEWER
+from flowprice_protocol.topics import Topics
 
 DEFAULT_TIMEOUT = 10.0
 _RETRY_SECONDS, _POLL_SECONDS = 0.5, 0.05
 _FIRST_CONTACT_SECONDS = 3.0
-_AT_REST = ("settled", "stuck")
+_FINAL_PHASES = ("settled", "stuck")
 
 
-class ClusterError(Exception):
+class ClusterError(FlowpriceError):
     """The broker or the cluster does not answer."""
 
 
@@ -41,7 +44,10 @@ def status(
     """The split in effect. With ``wait``, once it is the plan, or as it is at the timeout."""
 
     def is_final(answer: Answer) -> bool:
-        return not wait or (_result(answer).live or {}).get("phase") in _AT_REST
+        if not wait:
+            return True
+        live = _result(answer).live
+        return live is not None and live.get("phase") in _FINAL_PHASES
 
     query = Query(run="", round=0, sender=VIEWER, request=secrets.token_hex(8))
     return _result(_ask(query, broker, cluster, timeout, is_final))
@@ -54,17 +60,24 @@ def change(
     cluster: str = DEFAULT_CLUSTER,
     timeout: float = DEFAULT_TIMEOUT,
     **values: Any,
-) -> None:
+) -> str | None:
     """Change a ``rate``, ``capacity`` or ``latency`` (of a ``route``), or set ``drained``.
 
-    Returns once the cluster has stored the change. ``forget=True`` drops an absent member.
+    ``addresses`` is a list that replaces a node's.
+
+    ``reset=True`` undoes such changes, to every member if ``target`` is ``"*"``, and
+    ``forget=True`` drops an absent member. Returns once the cluster has taken the change, with a
+    warning if it will not last.
     """
     header = {"run": "", "round": 0, "sender": OPERATOR, "request": secrets.token_hex(8)}
     if unknown := values.keys() - (Change.model_fields.keys() - header.keys()):
         raise InputError(f"{target}: {min(unknown)!r} is not something that can be changed")
+    if values.get("addresses") is not None:
+        with Document(f"{target}: addresses").locating_errors():
+            values["addresses"] = list(addresses(values["addresses"]))
     request = validate(header | {"target": target} | values, Change, target)
     try:
-        check_sense(request)
+        validate_change(request)
     except Refusal as refusal:
         raise InputError(str(refusal)) from None
     answer = _ask(request, broker, cluster, timeout, lambda answer: not answer.early)
@@ -72,6 +85,20 @@ def change(
         raise ClusterError(f"agents are still joining after {timeout:g} s, and {answer.refusal}")
     if answer.refusal:
         raise InputError(answer.refusal)
+    return answer.warning
+
+
+async def takes_anonymous_changes(address: BrokerAddress, cluster: str) -> bool:
+    """Whether the controller answers a change from a client that does not log in.
+
+    The change is empty, so it is refused.
+    """
+    anonymous = replace(address, username=None, password=None, cert_file=None, key_file=None)
+    empty = Change(run="", round=0, sender=OPERATOR, request=secrets.token_hex(8), target=NODE)
+    with contextlib.suppress(BrokerError):
+        exchange = _Exchange(empty, anonymous, cluster, _FIRST_CONTACT_SECONDS)
+        return await exchange.until(lambda answer: True) is not None
+    return False
 
 
 def _result(answer: Answer) -> Result:
@@ -97,7 +124,7 @@ def _ask(
             if answer := loop.run(exchange.until(is_final)):
                 return answer
             hint = ", and may this user change it" if isinstance(request, Change) else ""
-            failure = (
+            failure = exchange.trouble or (
                 f"no answer in {timeout:g} s from cluster {cluster!r} at {address}; "
                 f"is 'flowprice serve' running there{hint}?"
             )
@@ -113,53 +140,63 @@ class _Exchange:
     def __init__(
         self, request: Query | Change, address: BrokerAddress, cluster: str, timeout: float
     ) -> None:
-        self._request, self._topics, self._timeout = request, Topics(cluster), timeout
+        self._request, self._timeout = request, timeout
+        self._address, self._cluster = address, cluster
         self._answers: asyncio.Queue[Answer] = asyncio.Queue()
         self._last: Answer | None = None
-        self._connection = Connection(
-            address,
-            f"flowprice{secrets.token_hex(6)}",
-            self._topics.subscriptions(request.sender),
-            on_message=self._on_message,
-            on_state=lambda connected: self._send(),
-            patience=None,
-            first_patience=min(_FIRST_CONTACT_SECONDS, timeout / 2),
-        )
+        self._channels: list[Channel] = []
+
+    @property
+    def trouble(self) -> str | None:
+        return self._channels[0].trouble if self._channels else None
 
     async def until(self, is_final: Callable[[Answer], bool]) -> Answer | None:
         """At the timeout, the last answer serves."""
-        tasks = [
-            asyncio.create_task(self._connection.run()),
-            asyncio.create_task(self._converse(is_final)),
-        ]
-        done, _ = await asyncio.wait(
-            tasks, timeout=self._timeout, return_when=asyncio.FIRST_COMPLETED
+        await loop.first_to_end(
+            self._listen(Topics(self._cluster)),
+            self._listen_with_escaped_dots(),
+            self._repeat(is_final),
+            asyncio.sleep(self._timeout),
         )
-        for task in tasks:
-            task.cancel()
-        await asyncio.wait(tasks)
-        for task in done:
-            task.result()
         return self._last
 
-    async def _converse(self, is_final: Callable[[Answer], bool]) -> None:
-        patience = _RETRY_SECONDS
+    async def _listen(self, topics: Topics) -> None:
+        channel = Channel(
+            self._address,
+            topics,
+            self._request.sender,
+            on_message=self._on_message,
+            on_state=lambda connected: channel.send(self._request),
+            timeout=None,
+            first_timeout=min(_FIRST_CONTACT_SECONDS, self._timeout / 2),
+        )
+        self._channels.append(channel)
+        await channel.run()
+
+    async def _listen_with_escaped_dots(self) -> None:
+        """A client has no topic of its own to try the broker on, so it tries both spellings."""
+        await asyncio.sleep(_RETRY_SECONDS)
+        topics = Topics(self._cluster)
+        if self._last is None and topics.has_dots(self._request.sender):
+            topics.escape_dots()
+            with contextlib.suppress(BrokerError):
+                await self._listen(topics)
+        await asyncio.Future()
+
+    async def _repeat(self, is_final: Callable[[Answer], bool]) -> None:
+        wait = _RETRY_SECONDS
         while True:
             try:
-                self._last = await asyncio.wait_for(self._answers.get(), patience)
+                self._last = await asyncio.wait_for(self._answers.get(), wait)
             except TimeoutError:
-                patience *= 1.5  # A large result takes a while, and each request costs one.
+                wait *= 1.5  # A large result takes a while, and each request costs one.
             else:
                 if is_final(self._last):
                     return
                 await asyncio.sleep(_POLL_SECONDS)
-            self._send()
+            for channel in self._channels:
+                channel.send(self._request)
 
-    def _send(self) -> None:
-        self._connection.publish(self._topics.of_message(self._request), self._request.payload)
-
-    def _on_message(self, topic: str, payload: bytes) -> None:
-        with contextlib.suppress(Rejected):
-            message = self._topics.decode(topic, payload)
-            if isinstance(message, Answer) and message.request == self._request.request:
-                self._answers.put_nowait(message)
+    def _on_message(self, message: Message) -> None:
+        if isinstance(message, Answer) and message.request == self._request.request:
+            self._answers.put_nowait(message)

@@ -1,38 +1,58 @@
-"""``serve``: the verifier of a live cluster in this process, and its agents in others."""
+"""``serve``: the controller of a live cluster in this process, and its agents in others."""
 
 import asyncio
 import contextlib
 import hashlib
+import logging
 import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
+from flowprice.cluster.launcher import Launcher
+from flowprice.cluster.parts import Part
+from flowprice.cluster.standalone_agent import (
+    AgentError,
+    AgentOptions,
+    log_trouble,
+    run_agent_async,
+)
+from flowprice.errors import option
 from flowprice.live.address_file import published, served_address
-from flowprice.live.client import ClusterError, status
-from flowprice.live.status import Describer, judge_plan
-from flowprice.live.steering import Steering
-from flowprice.parts import Part
-from flowprice.result import Result
-from flowprice.running.launcher import Launcher, LaunchError
-from flowprice.running.standalone import AgentError, Post, attending, log
-from flowprice_agents.live.resident import ResidentBlueprint
-from flowprice_agents.live.steward import Steward, StewardBlueprint
-from flowprice_agents.shell import Shell
+from flowprice.live.client import ClusterError, status, takes_anonymous_changes
+from flowprice.live.member import live_spec
+from flowprice.live.observed import ObservedStatus
+from flowprice.live.status import StatusReporter, check_plan
+from flowprice.live.steering import ProxyUpdater
+from flowprice.presentation.formatting import listed
+from flowprice.verifier.result import LiveResult
+from flowprice_agents.core.machine import AgentSpec
+from flowprice_agents.live.controller import ClusterEvent, Controller, ControllerSpec
+from flowprice_agents.live.leaderless.observer import Observer, ObserverSpec
+from flowprice_agents.live.numbers import Override, all_overrides
+from flowprice_agents.runtime.agent import AgentRuntime
 from flowprice_broker.address import BrokerAddress
-from flowprice_protocol.names import VERIFIER, role_of
-from flowprice_protocol.settings import Settings
+from flowprice_protocol.names import BROKER, role_of
+from flowprice_protocol.settings import ASYNC, Settings
 
+_log = logging.getLogger(__name__)
+
+_CONTROLLER_STATE_FILE = "verifier.state"  # After the controller's name on the wire.
 _GATHERING_SECONDS = 30.0
 _FIRST_CONTACT_SECONDS = 3.0
 # A member that has run this long since it last died has its count of restarts cleared.
-_FORGIVE_SECONDS = 60.0
+_RESTART_RESET_SECONDS = 60.0
+_MOST_OVERRIDES_LISTED = 50
 
-Watcher = Callable[[Callable[[], Result]], contextlib.AbstractContextManager[object]]
-"""Given a way to get the current result from any thread, watches for as long as it is entered."""
+Report = Callable[[Any, float], LiveResult]
+Monitor = Callable[
+    [Callable[[], Awaitable[LiveResult]], Callable[[], Awaitable[bool]]],
+    contextlib.AbstractAsyncContextManager[object],
+]
+"""Shows the current result while entered. It can ask for that, and whether any proxy is read."""
 
 
 @dataclass(frozen=True)
@@ -48,90 +68,134 @@ class Service:
     max_restarts: int
     state: Path | None = None
     ready_file: Path | None = None
-    steering: Mapping[str, Steering] = field(default_factory=dict)
-    watcher: Watcher | None = None
+    proxies: Mapping[str, ProxyUpdater] = field(default_factory=dict)
+    monitor: Monitor | None = None
+    on_event: Callable[[ClusterEvent], None] = lambda event: None
+    """Is given each event, with its time in seconds since 1970."""
+    audit: bool = False
+    """Whether each plan is also compared with a central solve."""
 
     async def run(self) -> None:
-        """Serve until told to end. Raises AgentError if the cluster cannot go on."""
+        """Serve until told to end. Raises FlowpriceError if the cluster cannot go on."""
         launcher = Launcher(
             self.cluster,
             self.broker,
+            agents=len(self.parts) if self.launch else 0,
             max_restarts=self.max_restarts,
-            on_event=lambda action, name: _tell(action, name, ""),
-            forgive_after=_FORGIVE_SECONDS,
+            on_event=self._note,
+            on_trouble=lambda name, trouble: log_trouble(name, trouble.cause),
+            stable_after=_RESTART_RESET_SECONDS,
             password=secrets.token_urlsafe(24),
         )
         async with contextlib.AsyncExitStack() as stack:
             if self.broker is None:
-                await asyncio.to_thread(self._refuse_twin)
+                await asyncio.to_thread(self._refuse_duplicate)
             if self.launch or self.broker is None:
-                try:
-                    await stack.enter_async_context(launcher)
-                except LaunchError as error:
-                    raise AgentError(str(error)) from None
+                await stack.enter_async_context(launcher)
             if self.broker is None:
                 stack.enter_context(published(launcher.address, self.cluster))
-            await self._attend(launcher)
+            await self._run(launcher)
 
-    def _refuse_twin(self) -> None:
+    def _refuse_duplicate(self) -> None:
         """A second broker would hide the first cluster from ``set`` and ``status``."""
         if address := served_address(self.cluster):
             with contextlib.suppress(ClusterError):
                 status(address.url(), cluster=self.cluster, timeout=1.0)
                 raise AgentError(
                     f"cluster {self.cluster!r} is already served at {address}; "
-                    "give this one another --cluster"
+                    f"give this one another {option('cluster')}"
                 )
 
-    async def _attend(self, launcher: Launcher) -> None:
-        describer = Describer()
-        blueprint = StewardBlueprint(
-            self.settings,
-            self.ceiling,
-            expected=tuple(part.agent for part in self.parts),
-            patience=max(self.settings.deadline, _GATHERING_SECONDS),
-            judge=judge_plan,
-            describe=describer,
-            on_event=lambda event: _tell(*event[1:]),
-        )
-        post = Post(
+    async def _run(self, launcher: Launcher) -> None:
+        spec, report = self._controller()
+        options = AgentOptions(
             launcher.address,
             self.cluster,
-            patience=None,
-            first_patience=_FIRST_CONTACT_SECONDS if self.launch and self.broker else None,
-            state=self.state / "verifier.state" if self.state else None,
+            timeout=None,
+            first_timeout=_FIRST_CONTACT_SECONDS if self.launch and self.broker else None,
+            state=self.state / _CONTROLLER_STATE_FILE if self.state else None,
             ready_file=self.ready_file,
         )
-        await attending(blueprint, post, beside=partial(self._look_after, launcher, describer))
+        await run_agent_async(spec, options, side_task=partial(self._supervise, launcher, report))
 
-    async def _look_after(self, launcher: Launcher, describer: Describer, shell: Shell) -> None:
-        steward, events = cast("Steward", shell.machine), asyncio.get_running_loop()
+    def _controller(self) -> tuple[AgentSpec, Report]:
+        """Under the async method, an observer takes the controller's place."""
+        shared: dict[str, Any] = {
+            "expected": tuple(part.agent for part in self.parts),
+            "timeout": max(self.settings.deadline, _GATHERING_SECONDS),
+            "on_event": lambda event: self._note(*event[1:]),
+            "change_warning": None if self._keeps_changes else _not_stored(),
+        }
+        if self.settings.method == ASYNC:
+            observed = ObservedStatus()
+            return ObserverSpec(self.settings, describe=observed, **shared), observed.result
+        reporter, check = StatusReporter(audit=self.audit), partial(check_plan, audit=self.audit)
+        spec = ControllerSpec(
+            self.settings, self.ceiling, check_plan=check, describe=reporter, **shared
+        )
+        return spec, reporter.result
 
-        def current() -> Result:
-            asking = shell.ask(partial(describer.result, steward))
-            return asyncio.run_coroutine_threadsafe(asking, events).result(_GATHERING_SECONDS)
+    @property
+    def _keeps_changes(self) -> bool:
+        """Under the async method the agents keep them, and those started elsewhere live on."""
+        return self.state is not None or (self.settings.method == ASYNC and not self.launch)
 
-        # Only now is it clear that no other verifier has this cluster, and with it these agents.
-        await shell.awake.wait()
-        with self.watcher(current) if self.watcher else contextlib.nullcontext():
+    async def _supervise(self, launcher: Launcher, report: Report, runtime: AgentRuntime) -> None:
+        """Starts the agents and the monitor, and outlasts the failure of all but the broker."""
+        controller = cast("Controller | Observer", runtime.machine)
+        current = partial(runtime.ask, partial(report, controller))
+        is_measured = partial(runtime.ask, lambda now: any(controller.membership.traffic.values()))
+        # Only now is it clear that no other controller has this cluster, and with it these agents.
+        await runtime.started.wait()
+        async with contextlib.AsyncExitStack() as stack:
+            if self.monitor:
+                await stack.enter_async_context(self.monitor(current, is_measured))
+            self._warn_of_state(await runtime.ask(lambda now: all_overrides(controller.records)))
+            stack.callback(asyncio.create_task(self._warn_of_anonymous_changes()).cancel)
             for part in self.parts if self.launch else ():
-                steering = self.steering.get(part.agent)
+                updater = self.proxies.get(part.agent)
                 launcher.add(
-                    ResidentBlueprint(part.agent, part.profile, steers=steering is not None),
+                    live_spec(part, updater.options if updater else None),
                     state=self.state / _state_file(part.agent) if self.state else None,
-                    beside=steering,
+                    side_task=updater,
                 )
-            log(VERIFIER, "serving; Ctrl-C ends it")
+            _log.info("controller: serving; Ctrl-C ends it")
+            self.on_event(ClusterEvent(time.time(), "serve", self.cluster, str(launcher.address)))
             while True:
                 failure = await asyncio.shield(launcher.failed)
-                if failure.startswith("broker "):
-                    raise AgentError(failure)
-                _tell("abandon", failure, "")
-                launcher.failed = events.create_future()
+                if failure.process == BROKER:
+                    raise failure
+                self._note("abandon", str(failure))
+                launcher.failed = asyncio.get_running_loop().create_future()
+
+    def _warn_of_state(self, stored: list[Override]) -> None:
+        if not self._keeps_changes:
+            _log.warning("controller: %s", _not_stored())
+        elif stored:
+            _log.warning(
+                "controller: stored changes outrank the scenario until 'flowprice set --reset': %s",
+                listed(list(map(str, stored)), _MOST_OVERRIDES_LISTED, "; "),
+            )
+
+    async def _warn_of_anonymous_changes(self) -> None:
+        if self.broker and await takes_anonymous_changes(self.broker, self.cluster):
+            _log.warning(
+                "controller: %s lets anonymous clients change this cluster, as 'flowprice set' "
+                "does; require a login there",
+                self.broker,
+            )
+
+    def _note(self, action: str, target: str, detail: str = "") -> None:
+        subject = f"{target}: {detail}" if detail else target
+        _log.info("%s: %s %s", time.strftime("%H:%M:%S"), action, subject)
+        self.on_event(ClusterEvent(time.time(), action, target, detail))
 
 
-def _tell(action: str, target: str, detail: str) -> None:
-    log(time.strftime("%H:%M:%S"), f"{action} {target}{': ' if detail else ''}{detail}")
+def _not_stored() -> str:
+    return (
+        f"'flowprice serve' has no {option('state')}, so a restart of it will undo every "
+        "'flowprice set', a drain included"
+    )
 
 
 def _state_file(agent: str) -> str:

@@ -5,9 +5,9 @@ import copy
 import pytest
 
 import flowprice
-from flowprice.live.status import Describer, judge_plan
-from flowprice_lab.service import SimulatedService
-from flowprice_lab.simulator import Simulator
+from flowprice.live.status import StatusReporter, check_plan
+from flowprice_agents.sim.live import SimulatedLiveCluster
+from flowprice_agents.sim.simulator import Simulator
 from flowprice_protocol.live import Answer
 from flowprice_protocol.settings import Settings
 
@@ -46,19 +46,22 @@ def assert_is_optimum(result, scenario):
         assert routes == pytest.approx(wanted, abs=1e-4)
 
 
-class Live(SimulatedService):
-    def __init__(self, scenario=TOWN, ceiling=0.98, judge=judge_plan, **options):
+class Live(SimulatedLiveCluster):
+    def __init__(self, scenario=TOWN, ceiling=0.98, check_plan=check_plan, **options):
         self.sent = []
         simulator = Simulator(self, on_send=self.sent.append)
-        network = flowprice.load(scenario).network
+        loaded = flowprice.load(scenario)
+        options["drained"] = loaded.drained
         settings = Settings(deadline=DEADLINE)
-        super().__init__(simulator, network, settings, ceiling=ceiling, judge=judge, **options)
+        super().__init__(
+            simulator, loaded.declared, settings, ceiling=ceiling, check_plan=check_plan, **options
+        )
 
     def delays(self, sender, receiver):
         return [0.001]
 
     def status(self):
-        return Describer().result(self.steward, self.simulator.now())
+        return StatusReporter().result(self.controller, self.simulator.now())
 
     def set(self, target, **values):
         """The refusal, if there is one."""
@@ -70,5 +73,5 @@ class Live(SimulatedService):
 
     def settled(self, after=0.0):
         self.wait(after)
-        assert self.settle(60), self.steward.phase
+        assert self.settle(60), self.controller.phase
         return self.status()

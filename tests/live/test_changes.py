@@ -1,6 +1,12 @@
+from functools import partial
+
 import pytest
 
 import flowprice
+from flowprice.live.status import StatusReporter, check_plan
+from flowprice_agents.live.estimation.steering import SteeringOptions
+from flowprice_protocol.names import CONTROLLER
+from flowprice_solver import central
 from tests.live.simulated import DEADLINE, TOWN, Live, assert_is_optimum, town
 
 
@@ -11,7 +17,7 @@ def live():
     return live
 
 
-def test_a_settled_cluster_sends_nothing_but_pulses(live):
+def test_a_settled_cluster_sends_nothing_but_heartbeats(live):
     live.wait(DEADLINE)
     live.sent.clear()
     live.wait(10 * DEADLINE)
@@ -57,11 +63,11 @@ def test_a_change_during_an_epoch_is_not_lost(live, delay):
 
 
 def test_plans_come_into_effect_although_changes_never_stop(live):
-    steps = live.steward.steps
+    steps = live.controller.steps
     for count in range(100):
         live.set("source/x", rate=60.0 + count % 7)
         live.wait(0.01)
-    assert live.steward.steps >= steps + 5
+    assert live.controller.steps >= steps + 5
 
 
 def test_a_repeated_request_does_not_undo_a_later_one(live):
@@ -74,15 +80,15 @@ def test_a_repeated_request_does_not_undo_a_later_one(live):
 
 def test_the_later_of_the_operators_and_the_sources_own_rate_holds(live):
     live.set("source/x", rate=10.0, route="b", capacity=30.0)
-    live.tell("source/x", lambda source, now: source.measured(65.0, now))
+    live.handle("source/x", lambda source, now: source.measured(65.0, now))
     scenario = town({"x": 65})
     scenario["sources"]["x"]["routes"]["b"]["capacity"] = 30
     assert_is_optimum(live.settled(after=0.1), scenario)
 
 
-def test_changes_outlive_a_restart_of_the_verifier_and_of_the_source(live):
+def test_changes_outlive_a_restart_of_the_controller_and_of_the_source(live):
     live.set("source/x", rate=75.0)
-    for agent in ("verifier", "source/x"):
+    for agent in (CONTROLLER, "source/x"):
         live.simulator.inject("kill", agent)
         live.simulator.inject("restart", agent)
     assert_is_optimum(live.settled(after=0.1), town({"x": 75}))
@@ -112,15 +118,49 @@ def test_a_source_in_a_worker_can_be_changed():
     ],
 )
 def test_a_senseless_change_is_refused_and_changes_nothing(live, target, values, words):
-    epochs = live.steward.planner.epochs
+    epochs = live.controller.planner.epochs
     assert words in live.set(target, **values)
     assert_is_optimum(live.settled(after=1), TOWN)
-    assert live.steward.planner.epochs == epochs
+    assert live.controller.planner.epochs == epochs
+
+
+def test_only_an_audit_solves_the_problem_centrally(monkeypatch):
+    def solve(network, gap):
+        solved.append(network)
+        return original(network, gap)
+
+    solved, original = [], central.solve
+    monkeypatch.setattr(central, "solve", solve)
+    live = Live()
+    result = live.settled()
+    names = [check.name for check in result.verification.checks]
+    assert (result.status, solved) == ("optimal", [])
+    assert names == ["routes", "conservation", "capacity", "gap", "stationarity"]
+
+    live = Live(check_plan=partial(check_plan, audit=True))
+    assert live.settle(60)
+    assert len(solved) == 1
+    audited = StatusReporter(audit=True).result(live.controller, 0.0)
+    assert (audited.status, audited.flows) == ("optimal", result.flows)
+    assert "objective" in [check.name for check in audited.verification.checks]
+
+
+def test_no_certificate_gets_a_wrong_plan_accepted(live):
+    plan = live.controller.planner.plan
+    network, best = plan.admission.planned.network, plan.flows
+    even = network.demand.reachable * best.mean(axis=1, keepdims=True)
+    even *= (network.demand.rates / even.sum(axis=1))[:, None]
+    worse = 0.99 * best + 0.01 * even
+    assert check_plan(network, best, 1e-9, plan.lower_bound) is None
+    assert "its rate is" in check_plan(network, 0.9 * best, 1e-9, plan.lower_bound)
+    for bound in plan.lower_bound, 1e9:
+        assert "may lie above the least" in check_plan(network, worse, 1e-9, bound)
+    assert "marginal cost" in check_plan(network, worse, 1e-9, network.objective(worse))
 
 
 def test_a_plan_that_the_verifier_rejects_moves_no_traffic():
     verdicts = [None]
-    live = Live(judge=lambda network, flows, gap: verdicts[0])
+    live = Live(check_plan=lambda *plan: verdicts[0])
     before = live.settled()
     verdicts[0] = "not optimal"
     live.set("node/a", capacity=300.0)
@@ -172,11 +212,33 @@ def test_the_last_optimum_saves_rounds_after_a_small_change():
     assert rounds[True] < rounds[False]
 
 
-def test_a_move_is_not_in_effect_until_its_source_says_so():
-    live = Live(steering=["source/x"])
+def test_a_weight_update_is_not_in_effect_until_its_source_says_so():
+    live = Live(steering={"source/x": SteeringOptions()})
     live.wait(1)
     result = live.status()
     assert (result.live["phase"], sum(result.flows["x"].values())) == ("rolling_out", 0)
     assert sum(result.live["planned"]["x"].values()) == pytest.approx(50)
-    live.tell("source/x", lambda source, now: source.applied(source.holding.pending.number, now))
+    live.handle("source/x", lambda source, now: source.applied(source.state.pending.number, now))
     assert_is_optimum(live.settled(), TOWN)
+
+
+def test_a_node_that_its_file_drains_joins_and_can_be_restored():
+    scenario = town()
+    scenario["nodes"]["a"]["drained"] = True
+    live = Live(scenario)
+    assert_is_optimum(live.settled(), town(without="a"))
+    live.set("node/a", drained=False)
+    assert_is_optimum(live.settled(), TOWN)
+
+
+@pytest.mark.parametrize("restore", [{}, {"drained": False}])
+def test_a_node_of_capacity_0_comes_back_only_with_a_capacity(restore):
+    live = Live(town(capacities={"a": 0}))
+    assert_is_optimum(live.settled(), town(without="a"))
+    assert "a" not in live.status().prices
+    assert "give it a capacity" in live.set("node/a", drained=False)
+    live.set("node/a", capacity=100.0, **restore)
+    assert_is_optimum(live.settled(), TOWN)
+    live.set("node/a", drained=True)
+    live.set("node/a", capacity=90.0)
+    assert_is_optimum(live.settled(), town(without="a"))

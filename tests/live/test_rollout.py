@@ -3,8 +3,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from flowprice_agents.live import dispatch
-from flowprice_lab.tester.live.trial import run_live_trial
+from flowprice.experiments.fuzz.live.trial import run_live_trial
+from flowprice_agents.live import rollout
 from flowprice_solver.rollout import Traffic, safe_step
 
 
@@ -39,9 +39,11 @@ def test_any_split_that_fits_is_reached_safely_even_from_an_overload(seed):
 def test_room_that_a_silent_source_may_be_using_is_not_given_away():
     rates, capacity = np.array([60.0, 60.0]), np.full(2, 100.0)
     shares = np.array([[0.0, 1.0], [1.0, 0.0]])
-    reach = np.array([[1.0, 1.0], [1.0, 0.0]])
+    max_shares = np.array([[1.0, 1.0], [1.0, 0.0]])
     target = np.array([[1.0, 0.0], [1.0, 0.0]])
-    after = safe_step(Traffic(rates, shares, reach), target, np.array([True, False]), capacity, 0.9)
+    after = safe_step(
+        Traffic(rates, shares, max_shares), target, np.array([True, False]), capacity, 0.9
+    )
     assert (after == shares).all()
 
 
@@ -57,11 +59,11 @@ def all_at_once(traffic, target, movers, capacity, ceiling):
 
 
 def trusting_orders(traffic, *rest):
-    return safe_step(traffic._replace(reach=traffic.shares), *rest)
+    return safe_step(traffic._replace(max_shares=traffic.shares), *rest)
 
 
 @pytest.mark.parametrize(("bug", "seed"), [(all_at_once, 5), (trusting_orders, 14)])
 def test_the_tester_catches_an_unsafe_rollout(bug, seed, monkeypatch):
-    monkeypatch.setattr(dispatch, "safe_step", bug)
+    monkeypatch.setattr(rollout, "safe_step", bug)
     violations = (run_live_trial(each).violation for each in range(seed, seed + 300))
     assert any(violation and violation.startswith("safe moves") for violation in violations)

@@ -10,7 +10,10 @@ import psutil
 import pytest
 
 import flowprice
-from tests.brokers import free_port
+from flowprice.cluster.options import broker_address
+from flowprice.live.client import takes_anonymous_changes
+from flowprice_broker import loop
+from tests.brokers import Mosquitto, free_port
 from tests.live.simulated import TOWN, assert_is_optimum, town
 from tests.served import environment, serving
 
@@ -58,7 +61,7 @@ def test_only_its_owner_reaches_the_embedded_broker_and_changes_outlive_a_restar
                 flowprice.change("source/x", url, rate=1)
         assert (tmp_path / "flowprice").stat().st_mode & 0o077 == 0
         shedding = served.command("set", "source/x", "--rate", 400, "--wait", "--timeout", "60s")
-        assert (shedding.returncode, "Admitting" in shedding.stdout) == (3, True)
+        assert (shedding.returncode, "must be shed" in shedding.stdout) == (3, True)
         mistake = served.command("set", "source/xx", "--rate", 1)
         assert (mistake.returncode, "did you mean 'source/x'" in mistake.stderr) == (2, True)
         twin = served.command("serve", scenario, "--no-dashboard")
@@ -67,6 +70,27 @@ def test_only_its_owner_reaches_the_embedded_broker_and_changes_outlive_a_restar
     assert not list((tmp_path / "flowprice").iterdir())
     with serving(scenario, tmp_path, *state) as served:
         assert_is_optimum(served.settled(), town({"x": 70}))
+        served.logged(r"outrank the scenario.*source/x rate 70 \(declared 50\)")
+        assert "source/x rate 70" in served.command("status", "--timeout", "60s").stdout
+        reset = served.command("set", "--reset", "--timeout", "60s")
+        assert (reset.returncode, reset.stderr) == (0, "")
+        assert_is_optimum(served.settled(), TOWN)
+
+
+def test_serve_warns_of_changes_that_are_not_stored_or_that_anyone_may_make(tmp_path, mosquitto):
+    with serving(saved(TOWN, tmp_path), tmp_path, "--json", broker=mosquitto.url) as served:
+        served.logged("has no --state")
+        served.logged("lets anonymous clients change")
+        assert_is_optimum(served.settled(), TOWN)
+        drain = ("set", "node/c", "--drain", "--broker", mosquitto.url, "--timeout", "60s")
+        assert "will undo every" in served.command(*drain).stderr
+        event = json.loads(served.logged(r'{.*"set".*}')[0])
+        assert (event["target"], event["detail"]) == ("node/c", "drained")
+
+
+def test_a_broker_that_asks_for_a_login_takes_no_anonymous_change():
+    with Mosquitto(users={"operator": "secret"}) as broker:
+        assert not loop.run(takes_anonymous_changes(broker_address(broker.url), "default"))
 
 
 @pytest.mark.parametrize("stale", [False, True])
@@ -107,6 +131,27 @@ def test_a_node_joins_by_hand_and_leaves_on_sigterm(tmp_path):
                 node.terminate()
         assert node.returncode == 0
         assert_is_optimum(served.settled(has_state("node/c", "left")), town(without="c"))
+
+
+def test_only_serve_imports_the_dashboards_libraries(tmp_path):
+    scenario = saved(TOWN, tmp_path)
+    with serving(scenario, tmp_path, "--dashboard", 0) as served:
+        served.settled()
+        if sys.platform == "linux":  # Its own agents are forked, so look at what they have loaded.
+            processes = (psutil.Process(served.process.pid), served.agent("source/x"))
+            loaded = [any("aiohttp" in m.path for m in each.memory_maps()) for each in processes]
+            assert loaded == [True, False]
+        served.env["PYTHONPROFILEIMPORTTIME"] = "1"
+        agent = ("agent", "source/x", "--scenario", scenario, "--live", "--wait", 0.1)
+        for code, *command in [
+            (0, "status", "--timeout", "60s"),
+            (0, "set", "source/x", "--rate", 60, "--timeout", "60s"),
+            (4, *agent, "--cluster", "unserved"),
+        ]:
+            done = served.command(*command)
+            imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+            assert (done.returncode, "flowprice_broker" in imported) == (code, True)
+            assert not imported & {"aiohttp", "prometheus_client"}
 
 
 def test_no_cluster_and_no_broker_are_clear_failures(mosquitto):

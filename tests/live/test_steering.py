@@ -1,28 +1,25 @@
 """A live source and a real proxy."""
 
+import subprocess
+from contextlib import ExitStack
+
 import pytest
 
+import flowprice
 from tests.brokers import wait_until
+from tests.cluster.harness import FLOWPRICE
 from tests.live.simulated import assert_is_optimum, town
+from tests.live.test_learning import shop
 from tests.live.test_serve import saved
 from tests.proxies.harness import (
     LIVE_PROXIES,
     assert_follows,
-    backends,
     continuous_traffic,
     example_proxy,
     send,
 )
+from tests.proxies.setups import addresses_of, haproxy, nodes
 from tests.served import serving
-
-
-@pytest.fixture
-def scenario(tmp_path):
-    with backends("abc") as addresses:
-        document = town({"x": 100})
-        for node, address in addresses.items():
-            document["nodes"][node]["address"] = address
-        yield saved(document, tmp_path)
 
 
 def answers(proxy):
@@ -60,3 +57,53 @@ def test_a_source_takes_its_rate_from_its_proxy_and_reports_the_proxys_loss(scen
                 wait_until(lambda: served.status().live["rates"]["x"] > 0, 60)
             proxy.process.kill()
             wait_until(lambda: served.status().live["members"]["source/x"]["trouble"], 60)
+
+
+def test_traffic_moves_to_a_spare_node_when_health_checks_fail_and_back(tmp_path):
+    backend = "default-server check inter 50ms fall 1 rise 1;" + ";".join(
+        f"server {node} {{{node}}}" for node in "abc"
+    )
+    with nodes("abc") as servers:
+        document = shop(0.2, latencies=(0, 0, 0.5))
+        for node, address in addresses_of(servers).items():
+            document["nodes"][node]["address"] = address
+        with (
+            haproxy("haproxy", f"option httpchk;{backend}", addresses_of(servers)) as proxy,
+            serving(
+                saved(document, tmp_path), tmp_path, f"--proxy=x={proxy.spec}", "--interval=50ms"
+            ) as served,
+        ):
+            served.settled()
+            assert "c" not in send(proxy.port, 20)
+            servers["a"].status = servers["b"].status = 503
+            served.settled(lambda result: result.flows["x"]["c"] > 70)
+            assert send(proxy.port, 20) == {"c": 20}
+            servers["a"].status = servers["b"].status = 200
+            served.settled(lambda result: min(list(result.flows["x"].values())[:2]) > 1)
+            assert set(send(proxy.port, 20)) == {"a", "b"}
+
+
+def test_async_agents_alone_steer_a_proxy_and_an_observer_comes_and_goes(
+    scenario, tmp_path, mosquitto
+):
+    common = ["--scenario", scenario, "--live", "--method", "async", "--broker", mosquitto.url]
+    observer = serving(scenario, tmp_path, "--method=async", "--no-agents", broker=mosquitto.url)
+    with example_proxy("haproxy") as proxy, ExitStack() as stack:
+        agents = {}
+        for name in "source/x", "source/y", "source/z", "node/a", "node/b", "node/c":
+            steers = ["--proxy", proxy.spec] if name == "source/x" else []
+            agents[name] = subprocess.Popen([*FLOWPRICE, "agent", name, *common, *steers])
+            stack.callback(agents[name].wait)
+            stack.callback(agents[name].kill)
+        with observer as served:
+            served.change("source/x", rate=60)
+            result = served.settled()
+            assert (result.status, result.method) == ("optimal", "async")
+            assert result.flows["x"]["c"] > 1
+            served.process.kill()
+        with continuous_traffic(proxy.port, clients=1) as during:
+            agents["node/c"].terminate()
+            best = flowprice.solve(town({"x": 60}, without="c")).flows["x"]
+            wait_until(lambda: abs(send(proxy.port, 100)["a"] / 100 - best["a"] / 60) < 0.02, 60)
+            wait_until(lambda: "c" not in send(proxy.port, 100), 60)
+        assert during.total() > 0
