@@ -1,0 +1,1 @@
+"""Real requests through real proxies to back ends that emulate a scenario's queues."""

@@ -1,0 +1,83 @@
+"""Means and percentiles of correlated delays, with 95% confidence intervals by batch means."""
+
+from math import exp, sqrt
+
+import numpy as np
+from scipy.special import stdtrit
+
+from flowprice.experiments.queues.result import STATISTICS, Estimates, Interval
+from flowprice.experiments.queues.simulation import Sample
+from flowprice_solver.arrays import Floats, Mask
+
+BATCHES = 20
+TAILS = {"p50": 0.5, "p95": 0.05, "p99": 0.01}
+LEAST_TAIL_JOBS = 5
+_STUDENT = float(stdtrit(BATCHES - 1, 0.975))
+_CHANCE_CORRELATION = 0.55  # Independent batches exceed it about once in a thousand runs.
+
+
+def estimate(delays: Floats) -> Estimates:
+    """The statistics of delays given in time order."""
+    if delays.size < BATCHES:
+        return Estimates(jobs=delays.size)
+    mean = float(delays.mean())
+    values = {"mean": mean}
+    intervals = {"mean": _around(mean, _standard_error(delays))}
+    ranked = np.sort(delays)
+    for name, tail in TAILS.items():
+        if delays.size * tail >= LEAST_TAIL_JOBS:
+            values[name] = _exceeded_by(ranked, tail)
+            intervals[name] = _percentile_interval(delays, ranked, tail)
+    every = {name: intervals.get(name) for name in STATISTICS}
+    return Estimates(**values, intervals=every, jobs=delays.size)
+
+
+def estimate_by_source(sample: Sample, source_count: int) -> list[Estimates]:
+    # NumPy sorts small integers in linear time.
+    order = np.argsort(sample.sources.astype(np.min_scalar_type(source_count)), kind="stable")
+    ends = np.cumsum(np.bincount(sample.sources, minlength=source_count))
+    return [estimate(sample.delays[jobs]) for jobs in np.split(order, ends[:-1])]
+
+
+def batches_correlated(delays: Floats) -> bool:
+    """Whether neighbouring batches resemble each other, which the intervals assume they do not."""
+    means = batch_means(delays)
+    swings = means - means.mean()
+    varies = means.std() > 1e-9 * means.mean()
+    return bool(varies and swings[1:] @ swings[:-1] > _CHANCE_CORRELATION * (swings @ swings))
+
+
+def tail_clustered(delays: Floats, p99: float) -> bool:
+    """Whether two batches hold most of the slowest jobs: too few busy periods to judge them by."""
+    slow = np.sort(batch_means(delays > p99 * (1 + 1e-9)))
+    return bool(slow[-2:].sum() > slow.sum() / 2)
+
+
+def batch_means(values: Floats | Mask) -> Floats:
+    edges = np.arange(BATCHES + 1) * values.size // BATCHES
+    means: Floats = np.add.reduceat(values, edges[:-1], dtype=float) / np.diff(edges)
+    return means
+
+
+def _standard_error(values: Floats | Mask) -> float:
+    return float(batch_means(values).std(ddof=1)) / sqrt(BATCHES)
+
+
+def _around(value: float, standard_error: float) -> Interval:
+    """Symmetric in the logarithm, since averages of delays and of rare events skew upward."""
+    factor = exp(_STUDENT * standard_error / value) if value > 0 else 1.0
+    return value / factor, value * factor
+
+
+def _percentile_interval(delays: Floats, ranked: Floats, tail: float) -> Interval:
+    """Woodruff's method: an interval for the share of jobs beyond the estimate, read as delays."""
+    independent = sqrt(tail * (1 - tail) / delays.size)
+    error = max(_standard_error(delays > _exceeded_by(ranked, tail)), independent)
+    low_odds, high_odds = _around(tail / (1 - tail), error / (1 - tail) ** 2)
+    most, least = high_odds / (1 + high_odds), low_odds / (1 + low_odds)
+    return _exceeded_by(ranked, most), _exceeded_by(ranked, least)
+
+
+def _exceeded_by(ranked: Floats, share: float) -> float:
+    """The delay that this share of the jobs exceeds."""
+    return float(ranked[min(int((1 - share) * ranked.size), ranked.size - 1)])

@@ -1,0 +1,89 @@
+"""The queues experiment: flowprice and its optimal split beside the usual policies."""
+
+from collections.abc import Callable, Sequence
+
+from flowprice.experiments.queues import notes, tuned
+from flowprice.experiments.queues.result import Policy, QueuesResult
+from flowprice.experiments.queues.selfish import beckmann_network
+from flowprice.experiments.queues.splits import (
+    capacity_split,
+    equal_split,
+    nearest_split,
+    weighted_split,
+)
+from flowprice.experiments.queues.time_scales import DEFAULT_JOBS, time_scales
+from flowprice.experiments.queues.trials import try_split, try_two_choices
+from flowprice.queueing.rivals import RIVALS
+from flowprice.queueing.stations import why_unsupported
+from flowprice_solver import central
+from flowprice_solver.network import Network
+
+UNTUNED = ("optimal", "equal", "capacity", "nearest", "selfish", "power_of_two")
+TUNED = ("flowprice", *RIVALS)
+POLICIES = UNTUNED + TUNED
+LEAST_JOBS = 500
+MOST_JOBS = 50_000_000
+
+_RULES = {"equal": equal_split, "capacity": capacity_split, "nearest": nearest_split}
+
+
+def compare(
+    network: Network,
+    *,
+    name: str = "scenario",
+    policies: Sequence[str] | None = None,
+    jobs: int | None = None,
+    seed: int = 0,
+    announce: Callable[[str, int], None] = lambda policy, jobs: None,
+) -> QueuesResult:
+    """Simulate each policy on a feasible network, calling ``announce`` before each.
+
+    Without ``jobs`` a policy gets a million, a tuned one fewer, and the optimal split as many more
+    as its mean needs to be a test of the model.
+    """
+    if reason := why_unsupported(network):
+        raise ValueError(reason)
+    if jobs is not None and not LEAST_JOBS <= jobs <= MOST_JOBS:
+        raise ValueError(f"jobs must be from {LEAST_JOBS} to {MOST_JOBS}, not {jobs}")
+    optimum = central.solve(network)
+    expected = time_scales(network, optimum.flows)
+    too_large = not policies and optimum.flows.size > tuned.MOST_PAIRS
+    default_jobs = dict.fromkeys(TUNED, tuned.default_jobs(network))
+    default_jobs["optimal"] = expected.default_jobs()
+    outcomes = {}
+    for policy in policies or (UNTUNED if too_large else POLICIES):
+        count = jobs or default_jobs.get(policy, DEFAULT_JOBS)
+        announce(policy, count)
+        if policy == "optimal":
+            outcomes[policy] = _try_solution(network, optimum, count, seed)
+        elif policy == "selfish":
+            equilibrium = central.solve(beckmann_network(network))
+            outcomes[policy] = _try_solution(network, equilibrium, count, seed)
+        elif policy == "power_of_two":
+            outcomes[policy] = try_two_choices(network, expected, count, seed)
+        elif policy in TUNED:
+            candidate = (
+                tuned.exported(network, optimum.flows)
+                if policy == "flowprice"
+                else tuned.best_form(network, policy, count)
+            )
+            outcomes[policy] = tuned.try_candidate(network, candidate, expected, count, seed)
+        else:
+            outcomes[policy] = try_split(network, _RULES[policy](network), count, seed)
+    return QueuesResult(
+        scenario=name,
+        seed=seed,
+        jobs=jobs or DEFAULT_JOBS,
+        policies=outcomes,
+        notes=notes.remarks(network, outcomes)
+        + [notes.left_out(TUNED, tuned.MOST_PAIRS)] * too_large,
+    )
+
+
+def _try_solution(network: Network, solution: central.Solution, jobs: int, seed: int) -> Policy:
+    if solution.converged:
+        return try_split(network, solution.flows, jobs, seed)
+    # An unfinished split may leave some rate unplaced, but every job is sent somewhere.
+    outcome = try_split(network, weighted_split(network, solution.flows), jobs, seed)
+    outcome.notes.insert(0, notes.unconverged(solution.gap))
+    return outcome

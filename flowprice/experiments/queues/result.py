@@ -1,0 +1,92 @@
+"""The result of the queues experiment, as it is written and read."""
+
+import math
+from collections.abc import Mapping
+from typing import Literal, TypeVar
+
+from pydantic import BaseModel, Field
+
+from flowprice.experiments.queues.stability import Load
+from flowprice.presentation.limits import Amount
+
+STATISTICS = ("mean", "p50", "p95", "p99")
+
+Interval = tuple[float, float]
+
+
+class Estimates(BaseModel):
+    """Delays in seconds, with 95% intervals. A statistic that had too few jobs is None."""
+
+    mean: Amount | None = None
+    p50: Amount | None = None
+    p95: Amount | None = None
+    p99: Amount | None = None
+    intervals: dict[str, Interval | None] = dict.fromkeys(STATISTICS)
+    jobs: int = 0
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: value for name in STATISTICS if (value := getattr(self, name)) is not None}
+
+    def interval(self, statistic: str) -> Interval:
+        """Of a statistic among ``values``. Without a stored interval it is the value itself."""
+        return self.intervals.get(statistic) or (self.values[statistic], self.values[statistic])
+
+    def margin(self, statistic: str) -> float:
+        """The longer side of the interval."""
+        return max(abs(end - self.values[statistic]) for end in self.interval(statistic))
+
+
+class _Stability(BaseModel):
+    """A base of its own puts the field first in the document."""
+
+    stable: bool
+
+
+class Policy(Estimates, _Stability):
+    """An unstable policy has ``overloads`` and no estimates."""
+
+    variant: str | None = None
+    """Which form of its rule the policy is, with its parameters."""
+    warm_up: int = 0
+    model_mean: Amount | None = None
+    peak_utilization: Amount | None = None
+    overloads: list[Load] = []
+    sources: dict[str, Estimates] = {}
+    notes: list[str] = Field(default=[], exclude=True)
+
+    def is_tied_with(self, own: "Policy") -> bool:
+        """Whether chance could explain the difference from our own policy's mean."""
+        first, second = own.intervals.get("mean"), self.intervals.get("mean")
+        return bool(first and second and first[0] <= second[1] and second[0] <= first[1])
+
+
+_Policy = TypeVar("_Policy", bound=Policy)
+
+
+def ranked(policies: Mapping[str, _Policy]) -> dict[str, _Policy]:
+    """The fastest first and the unstable last."""
+    return dict(
+        sorted(policies.items(), key=lambda pair: (not pair[1].stable, pair[1].mean or math.inf))
+    )
+
+
+def ours(policies: Mapping[str, Policy]) -> str:
+    """The policy that the others are compared with."""
+    return "flowprice" if "flowprice" in policies else "optimal"
+
+
+def rival_means(policies: Mapping[str, Policy]) -> dict[str, float]:
+    """Of the stable policies that are not our own, the fastest first."""
+    means = [(each.mean, name) for name, each in policies.items() if each.stable and each.mean]
+    return {name: mean for mean, name in sorted(means) if name not in ("flowprice", "optimal")}
+
+
+class QueuesResult(BaseModel):
+    format: Literal[1] = 1
+    kind: Literal["queues"] = "queues"
+    scenario: str
+    seed: int
+    jobs: int | None = None
+    policies: dict[str, Policy] = Field(min_length=1, max_length=20)
+    notes: list[str] = []

@@ -1,0 +1,58 @@
+"""The result of a replay, as it is written and read."""
+
+from typing import Literal, Self
+
+from pydantic import BaseModel, Field, model_validator
+
+from flowprice.experiments.queues.result import Interval, Policy
+from flowprice.presentation.limits import Amount
+
+
+class ReplayPolicy(Policy):
+    """Each figure is the mean over the seeds, and ``jobs`` their sum."""
+
+    overloaded_seconds: Amount
+    weight_changes: Amount
+    ratio: Amount | None = None
+    """The mean delay over flowprice's, on the same jobs."""
+    ratio_interval: Interval | None = None
+
+    def is_tied_with(self, own: Policy) -> bool:
+        """Both had the same jobs, so the ratio tells more than the two intervals."""
+        low, high = self.ratio_interval or (self.ratio or 1, self.ratio or 1)
+        return low <= 1 <= high
+
+
+class Timeline(BaseModel):
+    """Each list has a value for each of ``times``, the middles of equal intervals."""
+
+    times: list[Amount] = Field(min_length=1)
+    demand: dict[str, list[Amount]]
+    """Jobs a second, by source."""
+    loads: dict[str, list[Amount]]
+    """Jobs a second under flowprice, by node."""
+    delays: dict[str, list[Amount | None]]
+    """The mean delay of the jobs that were sent in the interval, by policy."""
+
+    @model_validator(mode="after")
+    def _even(self) -> Self:
+        for field in ("demand", "loads", "delays"):
+            if any(len(values) != len(self.times) for values in getattr(self, field).values()):
+                raise ValueError(f"each list in '{field}' must be as long as 'times'")
+        return self
+
+
+class ReplayResult(BaseModel):
+    format: Literal[1] = 1
+    kind: Literal["replay"] = "replay"
+    scenario: str
+    demand: str
+    seed: int
+    seeds: int
+    seconds: int
+    start: Amount
+    speed: Amount
+    load: Amount
+    policies: dict[str, ReplayPolicy] = Field(min_length=1, max_length=20)
+    timeline: Timeline
+    notes: list[str] = []

@@ -1,0 +1,1 @@
+"""One scenario run over a grid of conditions."""

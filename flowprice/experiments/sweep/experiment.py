@@ -1,0 +1,134 @@
+"""One scenario run at every point of a grid of methods, loads, latencies, losses and seeds."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+from flowprice.cluster.run import run_scenario
+from flowprice.cluster.transport import Transport
+from flowprice.errors import InputError, option
+from flowprice.experiments.sweep.meter import Meter
+from flowprice.experiments.sweep.result import SweepRun
+from flowprice.scenario import Scenario
+from flowprice.scenario.overrides import with_settings
+from flowprice.verifier.solving import solve
+from flowprice_agents.sim.fault_plan import FaultPlan, NetworkRule
+from flowprice_solver.bottleneck import tightest_cut
+
+_log = logging.getLogger(__name__)
+
+DEFAULT_METHODS = ("newton", "algorithm1")
+_OPTIMUM_GAP = 1e-12
+# The deliveries that must follow one another, in round 0 and in each later round.
+HOPS = {
+    "algorithm1": (
+        ("start", "direction", "bound", "commit"),
+        ("price", "direction", "bound", "commit"),
+    ),
+    "newton": (
+        ("start", "price", "direction", "bound", "commit"),
+        (
+            "price",
+            "sensitivity",
+            "forecast",
+            "correction",
+            "target",
+            "direction",
+            "bound",
+            "commit",
+        ),
+    ),
+}
+
+
+class Grid(NamedTuple):
+    """With no ``loads``, the scenario keeps its own rates."""
+
+    methods: Sequence[str]
+    loads: Sequence[float]
+    latencies: Sequence[float]
+    losses: Sequence[float]
+    seeds: Sequence[int]
+
+
+class Point(NamedTuple):
+    scenario: Scenario
+    load: float
+    rule: NetworkRule
+    transport: Transport
+    workers: int | None
+    optimum: float
+
+
+def floor_seconds(method: str, rounds: int, latency: float) -> float:
+    """What a run takes if computing is instant and nothing is lost."""
+    opening, each = HOPS[method]
+    return (len(opening) + rounds * len(each)) * latency
+
+
+def points(
+    scenario: Scenario, grid: Grid, transport: Transport, workers: int | None
+) -> Iterator[Point]:
+    loaded = _at_loads(scenario, grid.loads)
+    methods = _with_methods(scenario, grid.methods)
+    optima = {load: solve(scaled, gap=_OPTIMUM_GAP).objective for load, scaled in loaded.items()}
+    for method, (load, scaled) in product(methods, loaded.items()):
+        chosen = replace(method, network=scaled.network)
+        for latency, loss, seed in product(grid.latencies, grid.losses, grid.seeds):
+            rule = NetworkRule(latency=latency, loss=loss)
+            plan = FaultPlan(seed=seed, network=[rule] if latency or loss else [])
+            yield Point(
+                chosen, load, rule, replace(transport, plan=plan), workers, optima[load] or 0.0
+            )
+
+
+def measure(point: Point) -> SweepRun:
+    meter = Meter(point.optimum)
+    transport = replace(point.transport, on_send=meter.sent)
+    result, _ = run_scenario(point.scenario, lambda _: transport, point.workers, None, meter)
+    if result.status == "failed" and point.scenario.plugin:
+        _log.warning("%s: %s", result.method, result.message)
+    method, latency = point.scenario.method_name, point.rule.latency
+    has_floor = method in HOPS and result.seconds is not None
+    return SweepRun(
+        method=method,
+        load=point.load,
+        latency=latency,
+        loss=point.rule.loss,
+        seed=point.transport.plan.seed,
+        status=result.status,
+        rounds=result.rounds,
+        seconds=None if result.seconds is None else round(result.seconds, 9),
+        messages=result.messages or 0,
+        floor_seconds=round(floor_seconds(method, result.rounds, latency), 9)
+        if has_floor
+        else None,
+        bytes=result.bytes or meter.bytes,
+        gap=meter.latest.gap if meter.latest else None,
+        progress=meter.progress,
+    )
+
+
+def _with_methods(scenario: Scenario, methods: Sequence[str]) -> list[Scenario]:
+    """Loaded before the first run, so that a mistake in the last one wastes no time."""
+    chosen: dict[str, Scenario] = {}
+    for method in methods:
+        each = with_settings(scenario, method=method)
+        if chosen.setdefault(each.method_name, each) is not each:
+            raise InputError(f"{option('method')}: two methods have the name {each.method_name}")
+    return list(chosen.values())
+
+
+def _at_loads(scenario: Scenario, loads: Sequence[float]) -> dict[float, Scenario]:
+    network = scenario.network
+    if not network.demand.rates.any():
+        if loads:
+            raise InputError(
+                f"{option('load')}: every rate is 0, so no factor gives the scenario a load"
+            )
+        return {0.0: scenario}
+    full = tightest_cut(network).max_scale
+    scaled = {load: replace(scenario, network=network.scaled(load * full)) for load in loads}
+    return scaled or {float(f"{1 / full:.6g}"): scenario}

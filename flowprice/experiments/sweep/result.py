@@ -1,0 +1,88 @@
+"""The result of a sweep, as it is written and read, in JSON or CSV."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from flowprice.io.csv_writing import csv_text
+from flowprice.io.errors import DocumentError, shown
+from flowprice.io.header import Columns
+from flowprice.io.table import Table
+from flowprice.io.validation import checked
+from flowprice.presentation.limits import Amount
+
+_Count = Annotated[int, Field(ge=0, lt=2**63)]
+_SWEEP_COLUMNS = Columns(
+    ("method", "status", "latency", "loss", "seed"),
+    ("load", "rounds", "seconds", "messages", "floor_seconds", "bytes", "gap"),
+)
+
+
+class Progress(BaseModel):
+    """A run so far. ``gap`` is how far its split lies above the central optimum, as a share.
+
+    Only the simulator counts messages and bytes round by round.
+    """
+
+    round: _Count
+    seconds: Amount
+    messages: _Count | None = None
+    bytes: _Count | None = None
+    gap: Amount
+
+
+class SweepRun(BaseModel):
+    """The times are absent if no round was committed, and ``gap`` if the split is infeasible."""
+
+    method: str
+    load: Amount | None = None
+    latency: Amount
+    loss: Amount
+    seed: int
+    status: str
+    rounds: _Count | None = None
+    seconds: Amount | None = None
+    messages: _Count | None = None
+    floor_seconds: Amount | None = None
+    bytes: _Count | None = None
+    gap: Amount | None = None
+    progress: list[Progress] = []
+
+
+class SweepResult(BaseModel):
+    """CSV holds only the runs, without their progress."""
+
+    format: Literal[1] = 1
+    kind: Literal["sweep"] = "sweep"
+    scenario: str | None = None
+    transport: str | None = None
+    runs: list[SweepRun] = Field(min_length=1)
+
+    def to_csv(self) -> str:
+        columns = [name for name in SweepRun.model_fields if name != "progress"]
+        return csv_text(columns, ([getattr(run, name) for name in columns] for run in self.runs))
+
+
+def is_sweep_csv(text: str) -> bool:
+    start = text[:4096].lower()
+    return "method" in start and "seed" in start
+
+
+def read_sweep_csv(text: str) -> SweepResult:
+    table, runs = Table.parse(text, _SWEEP_COLUMNS), []
+    for column in table.header.positions:
+        if table.header.unit(column).removeprefix("per ") not in ("", "s", "seconds"):
+            cause = (
+                f"the column {shown(table.header.title(column))} must be in the sweep's own unit"
+            )
+            raise DocumentError(cause, line=table.header.line)
+    for line, row in table.rows():
+        if table.header.delimiter == ";":  # As spreadsheets save it where the comma is decimal.
+            row = {column: cell.replace(",", ".") for column, cell in row.items()}
+        try:
+            runs.append(checked(row, SweepRun))
+        except DocumentError as mistake:
+            raise DocumentError(mistake.cause, mistake.place, line) from None
+    if not runs:
+        raise DocumentError("the sweep has no runs")
+    return SweepResult(runs=runs)

@@ -1,0 +1,77 @@
+"""The windowed count experiment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from flowprice.presentation import style
+from flowprice.presentation.formatting import labels
+from flowprice.presentation.series import Series, draw_series
+from flowprice_solver.arrays import Floats
+
+_MAX_SOURCES = 12
+_MAX_POINTS = 500
+_LEAST_LABELLED = 11
+
+
+def draw_utilizations(
+    series: Series, references: Sequence[Floats], warm_up: float, axes: Axes
+) -> None:
+    _over_time(axes, warm_up, "Estimated utilization (%)")
+    draw_series(axes, series, 100, references)
+
+
+def draw_delays(series: Series, warm_up: float, axes: Axes) -> None:
+    unit, size = style.unit_for(series.values)
+    _over_time(axes, warm_up, f"Delay proxy ({unit})")
+    draw_series(axes, series, 1 / size)
+
+
+def _over_time(axes: Axes, warm_up: float, label: str) -> None:
+    if warm_up:
+        axes.axvspan(0, warm_up, color=style.RULE, linewidth=0, zorder=0)
+        across = axes.get_xaxis_transform()
+        axes.text(0, 1.015, "warm-up", transform=across, color=style.SOFT, fontsize=8)
+    axes.set(xlabel="Time (s)", ylabel=label)
+
+
+def shows_every_source(split: Floats) -> bool:
+    return len(split) <= _MAX_SOURCES and len(split.T) <= len(style.COLOURS)
+
+
+def draw_splits(
+    sources: Sequence[str], nodes: Sequence[str], fixed: Floats, windowed: Floats, axes: Axes
+) -> None:
+    if not shows_every_source(fixed):
+        _draw_scatter(100 * fixed.ravel(), 100 * windowed.ravel(), axes)
+        return
+    for shares, offset, opacity in ((100 * fixed, -0.2, 0.45), (100 * windowed, 0.2, 1.0)):
+        starts = shares.cumsum(axis=1) - shares
+        for row, node in np.argwhere(shares > 0.01):
+            share, start, colour = shares[row, node], starts[row, node], style.colour(node)
+            axes.barh(row + offset, share, 0.38, start, fc=(colour, opacity), ec="w", lw=0.6)
+            if share >= _LEAST_LABELLED:
+                dark = opacity == 1 and node not in (1, 3, 4)
+                text = axes.text(start + share / 2, row + offset, f"{share:.1f}", fontsize=7.5)
+                text.set(ha="center", va="center_baseline", color="w" if dark else style.INK)
+    for offset, kind in ((-0.2, "deterministic"), (0.2, "windowed")):
+        axes.text(101.5, offset, kind, va="center", color=style.SOFT, fontsize=8)
+    style.legend(
+        axes, [(name, Patch(color=style.colour(j))) for j, name in enumerate(labels(nodes))]
+    )
+    style.name_rows(axes, sources)
+    axes.set(xlim=(0, 100), xlabel="Share of the source's traffic (%)")
+
+
+def _draw_scatter(fixed: Floats, windowed: Floats, axes: Axes) -> None:
+    """Of many routes, an even sample by deviation, which keeps the largest on both sides."""
+    used = np.flatnonzero(np.maximum(fixed, windowed) > 0)
+    order = used[np.argsort((windowed - fixed)[used], kind="stable")]
+    kept = order[
+        np.unique(np.linspace(0, order.size - 1, min(order.size, _MAX_POINTS)).astype(int))
+    ]
+    axes.axline((0, 0), slope=1, color=style.INK, linewidth=0.8, linestyle=style.DASHED)
+    axes.plot(fixed[kept], windowed[kept], "o", color=style.BLUE, alpha=0.5, ms=3, mew=0)
+    axes.set(xlabel="Deterministic share (%)", ylabel="Windowed share (%)")

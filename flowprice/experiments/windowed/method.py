@@ -1,0 +1,123 @@
+"""A window as a round: traffic, price, commit. The seeds are run side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from flowprice.experiments.windowed.counts import poisson_counts, serve
+from flowprice.experiments.windowed.readings import Readings
+from flowprice.experiments.windowed.result import Constants
+from flowprice.methods import (
+    Coordinator,
+    Demand,
+    Floats,
+    Method,
+    Node,
+    Queues,
+    Source,
+    State,
+    best_response,
+)
+from flowprice.scenario import Scenario
+from flowprice.scenario.overrides import with_settings
+from flowprice_protocol.windows import Traffic, WindowPrice
+from flowprice_solver.algorithm1 import damped_prices
+
+PRICED_UTILIZATION = 0.999
+"""A noisy estimate can pass the capacity, where there is no price; it is priced here instead."""
+
+_ROUTES_FOR_A_THREAD = 20_000
+
+
+@dataclass(frozen=True)
+class Windowed(Method):
+    """Round 0 opens the run and is no window. A source's ``flows`` are those of the first seed."""
+
+    messages = (Traffic, WindowPrice)
+    recorded = Readings._fields
+
+    constants: Constants
+    seeds: Sequence[int]
+
+    def needs_thread(self, routes: int) -> bool:
+        return len(self.seeds) * routes > _ROUTES_FOR_A_THREAD
+
+    async def source_start(self, source: Source) -> State:
+        start = (await super().source_start(source))["flows"]
+        flows = np.tile(start, (len(self.seeds), 1, 1))
+        idle = np.zeros_like(flows[:, 0])
+        return _source_state(flows, Readings(flows, np.zeros_like(flows), idle, idle))
+
+    async def source_round(self, source: Source, state: State) -> State:
+        flows, constants, demand = state["by_seed"], self.constants, source.demand
+        # A Poisson count divided by the split is an independent Poisson count on each route.
+        rates = np.stack(np.broadcast_arrays(flows, demand.route_capacity), axis=1)
+        counts = poisson_counts(rates * constants.window, self.seeds, source.name, source.round)
+        arrivals, budgets = counts[:, 0], counts[:, 1]
+        served, queues = serve(state["route_queues"], arrivals, budgets)
+        source.send(Traffic, offered=_by_node(arrivals), delivered=_by_node(served))
+
+        replies = await source.gather(WindowPrice)
+        prices, estimates, node_queues = np.array(
+            [(reply.price, reply.estimate, reply.queue) for reply in replies]
+        ).transpose(1, 2, 0)
+        readings = Readings(flows, queues, estimates, node_queues)
+        if source.round >= constants.warm_up:
+            flows = (1 - constants.eta) * flows + constants.eta * _best_responses(demand, prices)
+        return _source_state(flows, readings)
+
+    async def node_round(self, node: Node, state: State) -> State:
+        traffic = await node.gather(Traffic)
+        constants, size = self.constants, len(self.seeds)
+        copies, first = _copies(node.queue, size), node.nodes.index(node.name) * size
+        own = slice(first, first + size)
+        offered, delivered = np.sum([(t.offered[own], t.delivered[own]) for t in traffic], axis=0)
+        budgets = poisson_counts(
+            copies.capacity * constants.window, self.seeds, node.name, node.round
+        )
+        _, queue = serve(state.get("queue", np.zeros(size)), delivered, budgets)
+
+        estimate = offered / constants.window
+        if state:
+            estimate = state["estimate"] + constants.smoothing * (estimate - state["estimate"])
+        load = np.minimum(estimate, PRICED_UTILIZATION * copies.capacity)
+        if state:
+            price = damped_prices(copies, load, state["price"], constants.gamma)
+        else:
+            price = copies.marginal(load)
+        state = {"price": price, "estimate": estimate, "queue": queue}
+        node.send(WindowPrice, **{name: by_seed.tolist() for name, by_seed in state.items()})
+        return state
+
+    async def coordinator_round(self, coordinator: Coordinator, state: State) -> State:
+        await coordinator.gather(WindowPrice)
+        await coordinator.commit(converged=coordinator.round >= self.constants.windows)
+        return state
+
+
+def with_windows(scenario: Scenario, constants: Constants, seeds: Sequence[int]) -> Scenario:
+    return with_settings(scenario, method=Windowed(constants, seeds), max_rounds=constants.windows)
+
+
+def _source_state(flows: Floats, readings: Readings) -> State:
+    return {"flows": flows[0], "by_seed": flows, **readings._asdict()}
+
+
+@lru_cache(maxsize=256)
+def _copies(queue: Queues, seeds: int) -> Queues:
+    return queue[np.zeros(seeds, np.intp)]
+
+
+def _by_node(counts: Floats) -> list[float]:
+    totals: list[float] = counts.sum(axis=1).T.ravel().tolist()
+    return totals
+
+
+def _best_responses(demand: Demand, prices: Floats) -> Floats:
+    """By seed, source and node, for ``prices`` by seed and node."""
+    seeds, sources = len(prices), demand.rates.size
+    copies = demand[np.tile(np.arange(sources), seeds)]
+    flows = best_response(copies, np.repeat(prices, sources, axis=0)).flows
+    return flows.reshape(seeds, sources, -1)

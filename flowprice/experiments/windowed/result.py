@@ -1,0 +1,96 @@
+"""The result of the windowed experiment. Splits are fractions, by source and then by node."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from flowprice_protocol.units import Count, Duration, Number
+
+MAX_WINDOWS = 100_000
+
+Fractions = dict[str, dict[str, float]]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Constants(Record):
+    """Means leave out the warm-up. docs/paper.md says where each default comes from."""
+
+    window: Duration = Field(5.0, gt=0, description="Seconds in a window.")
+    windows: Count = Field(60, gt=0, le=MAX_WINDOWS, description="Windows, with the warm-up.")
+    warm_up: Count = Field(4, description="Windows before the splits first move.")
+    smoothing: Number = Field(0.25, gt=0, le=1, description="The newest window's EWMA weight.")
+    eta: Number = Field(0.35, gt=0, le=1, description="Step toward the best response.")
+    gamma: Number = Field(0.5, gt=0, le=1, description="Step toward the marginal cost.")
+
+
+class Reference(Record):
+    """A deterministic split."""
+
+    utilization: dict[str, float]
+    split: Fractions
+
+
+class SeedRun(Record):
+    """One seed. Each series has a value for each window, and ``time`` is when that window ends.
+
+    ``utilization`` is each node's EWMA load estimate over its capacity, and ``delay`` each source's
+    (q + 1) / mu proxy in seconds. The means are over the windows after the warm-up.
+    """
+
+    seed: int
+    time: list[float]
+    utilization: dict[str, list[float]]
+    delay: dict[str, list[float]]
+    mean_utilization: dict[str, float]
+    mean_split: Fractions
+
+
+class Estimate(Record):
+    """A mean over seeds, its 95% confidence interval, and the standard deviation of one seed.
+
+    With a single seed there is only the mean.
+    """
+
+    mean: float
+    low: float | None = None
+    high: float | None = None
+    deviation: float | None = None
+
+
+class Summary(Record):
+    """Each seed's means after the warm-up, over ``seeds`` consecutive seeds.
+
+    The longest queues are in jobs, at the end of any window of any seed. ``churn`` is the share of
+    the traffic that changes its node from one window to the next, late in the run.
+    """
+
+    seeds: int
+    utilization: dict[str, Estimate]
+    split: dict[str, dict[str, Estimate]]
+    delay: dict[str, Estimate]
+    longest_route_queue: float = 0.0
+    longest_node_queue: float = 0.0
+    churn: float = 0.0
+
+
+class WindowedResult(Record):
+    """``distributed`` is where Algorithm 1 ends without noise; None if it does not converge.
+
+    ``paper`` is the mean utilization in the paper's single run; None for any other instance.
+    """
+
+    format: Literal[1] = 1
+    kind: Literal["windowed"] = "windowed"
+    scenario: str
+    transport: str
+    constants: Constants
+    first: SeedRun
+    central: Reference
+    distributed: Reference | None = None
+    summary: Summary
+    paper: dict[str, float] | None = None
+    faults: dict[str, int] | None = None
+    notes: list[str] = []

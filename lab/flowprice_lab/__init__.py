@@ -1,1 +1,0 @@
-"""The virtual-time network, fault plans, experiments and reports."""

@@ -1,1 +1,0 @@
-"""The simulation tester for live clusters: faults and churn, with no move overloading anything."""

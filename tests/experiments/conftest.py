@@ -1,0 +1,3 @@
+from tests.cluster.conftest import broker, command
+
+__all__ = ["broker", "command"]

@@ -1,3 +1,0 @@
-from tests.running.conftest import broker, command
-
-__all__ = ["broker", "command"]
