@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from flowprice.errors import InputError
-from flowprice.output import write_atomically
-from flowprice.report.content import Section
+from flowprice.io.atomic import write_atomically
+from flowprice.presentation.content import Section
 from flowprice.scenario import ScenarioSource, load
 
 FORMATS = ("svg", "png", "pdf")
@@ -46,9 +46,9 @@ def write_report(
     if figures is not None and os.path.isfile(figures):  # noqa: PTH113 (Path raises on a long name)
         raise InputError(f"{figures}: cannot hold the figures: it is not a directory")
     require_matplotlib()
+    from flowprice.presentation.rendering import render
     from flowprice.report.inputs import section_of
     from flowprice.report.page import page
-    from flowprice.report.rendering import render
 
     loaded = None if scenario is None else load(scenario)
     sections = [section_of(document, loaded) for document in given]

@@ -9,21 +9,18 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from flowprice.documents import Document, Mistake
-from flowprice.documents.json_syntax import parse_json
-from flowprice.documents.validation import checked
-from flowprice.report import shapes, trace
-from flowprice.report.content import Section
-from flowprice.report.evidence import examine
-from flowprice.report.sections.policies import policies_section
-from flowprice.report.sections.run import run_section
-from flowprice.report.sections.sweep import sweep_section
-from flowprice.report.sections.windowed import windowed_section
-from flowprice.result import Result, check_format
+from flowprice.io.errors import DocumentError
+from flowprice.io.json_syntax import parse_json
+from flowprice.io.reading import Document
+from flowprice.io.validation import checked
+from flowprice.presentation.content import Section
+from flowprice.presentation.limits import check_numbers
+from flowprice.report.kinds import KINDS, section_of_csv
+from flowprice.report.run import trace
+from flowprice.report.run.analysis import analyze
+from flowprice.report.run.section import run_section
 from flowprice.scenario import Scenario
-from flowprice_lab.windowed.outcome import WindowedOutcome
-
-_EXPECTED = "a result, a trace, or the output of experiment queues, proxies, sweep or windowed"
+from flowprice.verifier.result import Result, check_format
 
 
 def section_of(given: object, scenario: Scenario | None) -> Section:
@@ -38,12 +35,12 @@ def section_of(given: object, scenario: Scenario | None) -> Section:
         given = given.model_dump()
     elif hasattr(given, "to_document"):
         given = given.to_document()
-    with Document("document").naming_mistakes():
+    with Document("document").locating_errors():
         return _from_values(given, "document", scenario)
 
 
 def _from_file(path: str, scenario: Scenario | None) -> Section:
-    with Document(path).naming_mistakes():
+    with Document(path).locating_errors():
         # A trace is read line by line: it may be huge, or cut in the middle of a character.
         if trace.is_trace_file(path):
             with Path(path).open("rb") as lines:
@@ -54,8 +51,8 @@ def _from_file(path: str, scenario: Scenario | None) -> Section:
             return run_section(trace.read_trace(document.text.split("\n"), path, scenario))
         if document.text.lstrip().startswith(("{", "[")):
             return _from_values(_json(document), path, scenario)
-        if "method" in document.text[:4096].lower() and "seed" in document.text[:4096].lower():
-            return sweep_section(shapes.read_sweep_csv(document.text))
+        if section := section_of_csv(document.text):
+            return section
         is_scenario = "sources:" in document.text and "nodes:" in document.text
         raise _unknown(is_scenario)
 
@@ -65,28 +62,28 @@ def _json(document: Document) -> object:
         return parse_json(document.text)
     except json.JSONDecodeError as error:
         cause = f"not valid JSON at column {error.colno}: {error.msg.removesuffix(' at')}"
-        raise Mistake(f"{cause}; is the file cut short?", line=error.lineno) from None
+        raise DocumentError(f"{cause}; is the file cut short?", line=error.lineno) from None
 
 
 def _from_values(document: Any, origin: str, scenario: Scenario | None) -> Section:
     if not isinstance(document, Mapping):
         raise _unknown(is_scenario=False)
     check_format(document, origin)
-    shapes.check_numbers(document)
-    match document.get("kind"):
-        case "queues" | "proxies":
-            return policies_section(checked(document, shapes.Comparison))
-        case "sweep":
-            return sweep_section(checked(document, shapes.Sweep))
-        case "windowed":
-            return windowed_section(checked(document, WindowedOutcome))
+    check_numbers(document)
+    if (kind := str(document.get("kind"))) in KINDS:
+        model, section = KINDS[kind]
+        return section(checked(document, model))
     if "status" not in document:
         raise _unknown(is_scenario="sources" in document and "nodes" in document)
     # A command that refused its input prints only a status and a message.
-    return run_section(examine(checked({"method": "", **document}, Result), scenario))
+    return run_section(analyze(checked({"method": "", **document}, Result), scenario))
 
 
-def _unknown(is_scenario: bool) -> Mistake:
+def _unknown(is_scenario: bool) -> DocumentError:
     if is_scenario:
-        return Mistake("this is a scenario; report the result of 'flowprice run FILE -o r.json'")
-    return Mistake(f"expected {_EXPECTED}")
+        return DocumentError(
+            "this is a scenario; report the result of 'flowprice run FILE -o r.json'"
+        )
+    *others, last = KINDS
+    kinds = f"{', '.join(others)} or {last}"
+    return DocumentError(f"expected a result, a trace, or the output of experiment {kinds}")

@@ -7,8 +7,8 @@ from functools import cache
 
 import flowprice
 from flowprice.cli import main
+from flowprice.presentation.rendering import drawn, styled
 from flowprice.report.inputs import section_of
-from flowprice.report.rendering import drawn, styled
 
 LONG = "W" * 199
 NODES = ["<b>x", "$a$", "_x", "東京"]

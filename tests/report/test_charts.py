@@ -7,14 +7,14 @@ import pytest
 from matplotlib.patches import PathPatch
 
 import flowprice
-from flowprice.report.charts.series import spaced
-from flowprice.report.charts.timeline import Spell, spells
-from flowprice.report.charts.wardrop import draw_wardrop, extremes
-from flowprice.report.content import Chart
-from flowprice.report.evidence import split_of
-from flowprice.report.rendering import drawn
-from flowprice.report.wording import busy, labels, width
-from flowprice.result import Event
+from flowprice.presentation.content import Chart
+from flowprice.presentation.formatting import busy, labels, width
+from flowprice.presentation.rendering import drawn
+from flowprice.presentation.series import spaced
+from flowprice.report.run.analysis import split_of
+from flowprice.report.run.charts.timeline import FaultInterval, fault_intervals
+from flowprice.report.run.charts.wardrop import draw_wardrop, extremes
+from flowprice.verifier.result import Event
 from tests.report import samples
 from tests.report.samples import axes_of, texts
 
@@ -58,7 +58,7 @@ def test_the_wardrop_check_shows_the_papers_active_routes(name):
 
 def test_a_sampled_wardrop_check_keeps_every_offender():
     scenario = samples.generated(600, 4)
-    optimal = split_of(scenario.network, flowprice.solve(scenario).flows)
+    optimal = split_of(scenario, flowprice.solve(scenario).flows)
     flows, offenders = optimal.flows.copy(), np.flatnonzero((optimal.flows == 0).any(axis=1))[:5]
     flows[offenders, optimal.surcharges[offenders].argmax(axis=1)] += 1e-3
     wrong = replace(optimal, flows=flows)
@@ -79,15 +79,15 @@ def test_ribbons_are_as_wide_as_the_flows():
     assert widths / widths.sum() == pytest.approx(flows / flows.sum())
 
 
-def test_faults_last_until_their_own_cure():
+def test_faults_last_until_their_own_recovery():
     script = [("kill", "a"), ("partition", "a"), ("restart", "a"), ("heal", "b"), ("exit", "b")]
     events = [
         Event(time=t, round=1, action=action, target=who) for t, (action, who) in enumerate(script)
     ]
-    assert spells(events) == [
-        Spell("a", "down", 0, 2),
-        Spell("a", "cut off", 1, None),
-        Spell("b", "down", 4, None),
+    assert fault_intervals(events) == [
+        FaultInterval("a", "down", 0, 2),
+        FaultInterval("a", "cut off", 1, None),
+        FaultInterval("b", "down", 4, None),
     ]
 
 
@@ -104,7 +104,7 @@ def test_unstable_policies_are_marked_and_have_no_length():
     assert [bar.get_width() / 1000 for bar in axes.patches if not bar.get_hatch()] == pytest.approx(
         means
     )
-    assert "unstable: a queue at 170%" in texts(axes)
+    assert "unstable: a queue at 170.0%" in texts(axes)
 
 
 def test_sweep_curves_lie_beside_the_floor_and_leave_failures_out():
@@ -144,6 +144,12 @@ def test_shortened_names_stay_apart():
     assert len(set(shown)) == len(shown)
     assert max(map(width, shown)) <= 22
     assert shown[-1] == "a\\x00"
+
+
+@pytest.mark.parametrize(("before", "after"), [(0, 60), (12, 48), (30, 30), (48, 12), (60, 0)])
+def test_a_shortened_name_keeps_the_part_that_differs(before, after):
+    shown = labels(["x" * before + zone + "y" * after for zone in ("1a", "1b", "2b")])
+    assert all(zone in label for zone, label in zip(("1a", "1b", "2b"), shown, strict=True))
 
 
 def test_rounding_never_fills_a_queue():

@@ -11,8 +11,10 @@ from matplotlib.text import Text
 
 import flowprice
 from flowprice.cli import main
-from flowprice.report import FORMATS, Section, Table, Verdict, fonts, write_report
-from flowprice.report.rendering import render
+from flowprice.cli.commands.experiment import COMMANDS
+from flowprice.presentation import fonts
+from flowprice.presentation.rendering import render
+from flowprice.report import FORMATS, Section, Table, Verdict, write_report
 from tests.report import samples
 
 
@@ -79,6 +81,12 @@ def test_without_matplotlib_the_report_says_what_to_install(folder):
     assert done.returncode == 2
     assert "'plots' extra" in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_no_experiment_loads_matplotlib_before_it_draws():
+    modules = ", ".join(f"flowprice.cli.commands.experiment.{name}" for name in COMMANDS)
+    script = f"import sys, flowprice.report, {modules}; print('matplotlib' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 
 def test_python_can_add_a_section_of_its_own(folder):

@@ -7,7 +7,7 @@ import pytest
 import flowprice
 from flowprice import InputError
 from flowprice.cli import main
-from flowprice_lab.tables import csv_text
+from flowprice.io.csv_writing import csv_text
 from tests.report import samples
 from tests.report.samples import section, table
 
@@ -77,7 +77,7 @@ def test_a_trace_broken_in_the_middle_is_refused(traced, tmp_path):
 def test_a_trace_without_its_first_line_needs_the_scenario(traced, tmp_path):
     path = saved(tmp_path, traced[1].partition(b"\n")[2])
     assert section(path).verdict.headline == "Not verified"
-    assert "--scenario" in section(path).notes[0]
+    assert "scenario=" in section(path).notes[0]
     assert section(path, samples.AWKWARD).verdict.headline == "Optimal and verified"
 
 
@@ -85,7 +85,7 @@ def test_a_result_without_a_scenario_takes_only_its_own():
     result = samples.paper()
     scenario = result.pop("scenario")
     assert "wardrop-central" not in names(result)
-    assert "--scenario" in section(result).notes[0]
+    assert "scenario=" in section(result).notes[0]
     assert "wardrop-central" in names(result, scenario)
     with pytest.raises(InputError, match="source 'P0' is not in the scenario"):
         section(result, "geo")

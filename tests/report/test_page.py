@@ -5,7 +5,7 @@ import json
 import pytest
 
 import flowprice
-from flowprice.proxies.demo.outcome import Measurement, Outcome
+from flowprice.experiments.proxies.result import Measurement, ProxiesResult
 from flowprice.report import write_report
 from tests.report import samples
 
@@ -25,13 +25,17 @@ DANGLING = """() => [...document.querySelectorAll('use, [clip-path]')].filter(el
     const id = link.match(/#([^)]+)/);
     return document.getElementById(id[1])?.closest('svg') !== element.closest('svg');
 }).length"""
+# Tables that scroll sideways, and cells whose text is wider than they are.
+CUT_OFF = """() => [...document.querySelectorAll('.scroll, td, dd')]
+    .filter(box => box.scrollWidth > box.clientWidth + 1).map(box => box.textContent)"""
 
 
 def check_sound(tab, path):
     page = tab.open(path)
-    for width in (360, 1280):
+    for width in (360, 400, 700, 920, 1280):
         page.set_viewport_size({"width": width, "height": 900})
         assert tab.overflow() == 0
+        assert page.evaluate(CUT_OFF) == []
         assert page.locator("nav, .verdict").first.bounding_box()["y"] < 150
     assert page.evaluate(MISPLACED) == []
     assert page.evaluate(DANGLING) == 0
@@ -42,14 +46,17 @@ def check_sound(tab, path):
 
 def test_the_papers_figures_and_every_experiment_make_one_page(tab, tmp_path):
     def measured(mean, stable):
-        return Measurement(90, 0, mean, mean, 2 * mean, 3 * mean, None, stable, 0.0, 0.0)
+        values = (90, 0, mean, mean, 2 * mean, 3 * mean, None, stable, 0.0, 0.0)
+        return Measurement(**dict(zip(Measurement.model_fields, values, strict=False)))
 
     policies = {"optimal": measured(0.05, True), "equal": measured(0.9, False)}
-    proxies = Outcome("regions", "haproxy", 1.0, 0, policies)
+    proxies = ProxiesResult(
+        scenario="regions", proxy="haproxy", seconds=1, seed=0, policies=policies
+    )
     documents = [samples.paper(), samples.windowed(), samples.queues(), samples.sweep(), proxies]
     page = check_sound(tab, write_report(documents, tmp_path / "r.html").page)
     assert page.locator("nav strong").first.inner_text() == "Optimal and verified"
-    assert [page.locator(f"#s{k} svg").count() for k in range(1, 6)] == [7, 3, 2, 3, 2]
+    assert [page.locator(f"#s{k} svg").count() for k in range(1, 6)] == [7, 3, 2, 6, 2]
     assert "unstable" in page.locator("#s5-policies svg").text_content()
     central, ours = (
         page.locator(f"#s1-wardrop-{name}").bounding_box() for name in ("central", "distributed")
@@ -70,6 +77,26 @@ def test_names_are_text(tab, tmp_path):
     for chart in ("flows", "utilization", "wardrop-distributed"):
         assert set(samples.NODES) <= set(page.locator(f"#s1-{chart} text").all_text_contents())
     assert "node/<b>x" in page.locator("#s1-faults text").all_text_contents()
+
+
+def test_a_phone_shows_the_whole_split_of_similar_names_and_explains_its_terms(tab, tmp_path):
+    nodes = [f"production-europe-central-1{zone}-application-server-pool-blue" for zone in "abc"]
+    routes = {node: {} for node in nodes}
+    scenario = {
+        "nodes": {node: {"capacity": 10} for node in nodes},
+        "sources": {f"{k}-checkout-frontend-gateway": {"rate": 6, "routes": routes} for k in "xy"},
+    }
+    status = json.loads(flowprice.solve(scenario).to_json()) | {"live": {"epoch": 3}}
+    page = check_sound(tab, write_report(status, tmp_path / "r.html").page)
+    page.set_viewport_size({"width": 400, "height": 800})
+    split = page.locator("td[data-label=Split]").first
+    box = split.bounding_box()
+    assert box["x"] + box["width"] <= 400
+    for zone in "abc":
+        assert f"1{zone}-" in split.inner_text()
+        assert f"1{zone}-" in page.locator("#s1-flows svg").text_content()
+    for explanation in ("A price is", "The gap is", "An epoch is"):
+        assert page.get_by_text(explanation).is_visible()
 
 
 @pytest.mark.parametrize(("sources", "nodes", "figures"), [(200, 6, 7), (600, 13, 3)])

@@ -2,33 +2,32 @@
 
 from collections.abc import Iterator
 
-from flowprice.report.content import Fact, Section, Verdict
-from flowprice.report.evidence import Evidence, is_central, node_names
-from flowprice.report.sections.run_charts import charts
-from flowprice.report.sections.run_tables import tables
-from flowprice.report.shapes import live_state
-from flowprice.report.wording import busy, counted, duration, number, percent
-from flowprice.result import Result
+from flowprice.presentation.content import Fact, Section, Verdict
+from flowprice.presentation.formatting import busy, counted, duration, number, percent
+from flowprice.report.run.analysis import Analysis, is_central, node_names
+from flowprice.report.run.charts.selection import charts
+from flowprice.report.run.tables import tables
+from flowprice.verifier.result import Result
 
 _HEADLINES = {"not_converged": "Not optimal", "infeasible": "Infeasible", "failed": "Failed"}
 
 
-def run_section(evidence: Evidence) -> Section:
-    result = evidence.result
+def run_section(analysis: Analysis) -> Section:
+    result = analysis.result
     return Section(
-        "trace" if evidence.is_trace else "result",
-        _subject(evidence),
-        _trace_verdict(result) if evidence.is_trace else _verdict(result),
+        "trace" if analysis.is_trace else "result",
+        _subject(analysis),
+        _trace_verdict(result) if analysis.is_trace else _verdict(result),
         list(_facts(result)),
-        list(charts(evidence)),
-        [table for table in tables(evidence) if table.rows],
-        evidence.notes,
+        list(charts(analysis)),
+        [table for table in tables(analysis) if table.rows],
+        analysis.notes,
     )
 
 
-def _subject(evidence: Evidence) -> str:
-    result = evidence.result
-    if evidence.is_trace:
+def _subject(analysis: Analysis) -> str:
+    result = analysis.result
+    if analysis.is_trace:
         parts = ["Trace"]
     elif result.live is not None:
         parts = ["Live cluster"]
@@ -66,18 +65,28 @@ def _trace_verdict(result: Result) -> Verdict:
     return Verdict("bad", "Not optimal", f"{ending}. {result.message}")
 
 
-def _facts(result: Result) -> Iterator[Fact]:
-    rate = sum(sum(routes.values()) for routes in result.flows.values())
+def _objective_facts(result: Result) -> Iterator[Fact]:
     if result.objective is not None:
-        if rate > 0:
-            yield Fact("Mean delay", duration(result.objective / rate))
+        if (delay := result.mean_delay) is not None:
+            yield Fact("Mean delay", duration(delay))
+        if result.cost is not None:
+            yield Fact("Cost per second", number(result.cost))
+        if result.cost_weight is not None:
+            yield Fact("Cost weight", number(result.cost_weight))
         yield Fact("Objective", number(result.objective, 7))
+
+
+def _facts(result: Result) -> Iterator[Fact]:
+    yield from _objective_facts(result)
     if result.gap is not None:
         yield Fact("Duality gap", f"{result.gap:.2g}")
     if result.utilization:
         yield Fact("Busiest node", busy(max(result.utilization.values())))
-    if (admitted := live_state(result).admitted) is not None:
+    live = result.live or {}
+    if (admitted := live.get("admitted")) is not None:
         yield Fact("Traffic admitted", percent(admitted))
+    if epoch := live.get("epoch"):
+        yield Fact("Epoch", f"{epoch:,}")
     if result.rounds:
         yield Fact("Rounds", f"{result.rounds:,}")
     if result.seconds:

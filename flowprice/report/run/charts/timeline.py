@@ -9,21 +9,21 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from flowprice.report.charts import style
-from flowprice.result import Event
+from flowprice.presentation import style
+from flowprice.verifier.result import Event
 
 MAX_TARGETS = 14
 _MAX_MARKS = 300
 _STATES = {"kill": "down", "exit": "down", "pause": "paused", "partition": "cut off"}
-_CURES = {"restart": "down", "resume": "paused", "heal": "cut off"}
-_LOOKS = {
+_RECOVERIES = {"restart": "down", "resume": "paused", "heal": "cut off"}
+_STYLES = {
     "down": (style.ALARM, None),
     "paused": (style.colour(1), "||||"),
     "cut off": (style.colour(4), "////"),
 }
 
 
-class Spell(NamedTuple):
+class FaultInterval(NamedTuple):
     """``end`` is None for a fault that never healed."""
 
     target: str
@@ -32,15 +32,15 @@ class Spell(NamedTuple):
     end: float | None
 
 
-def spells(events: Sequence[Event]) -> list[Spell]:
+def fault_intervals(events: Sequence[Event]) -> list[FaultInterval]:
     begun: dict[tuple[str, str], float] = {}
     ended = []
     for event in events:
         if state := _STATES.get(event.action):
             begun.setdefault((event.target, state), event.time)
-        elif (fault := (event.target, _CURES.get(event.action, ""))) in begun:
-            ended.append(Spell(*fault, begun.pop(fault), event.time))
-    return ended + [Spell(*fault, start, None) for fault, start in begun.items()]
+        elif (key := (event.target, _RECOVERIES.get(event.action, ""))) in begun:
+            ended.append(FaultInterval(*key, begun.pop(key), event.time))
+    return ended + [FaultInterval(*fault, start, None) for fault, start in begun.items()]
 
 
 def height(events: Sequence[Event]) -> float:
@@ -58,18 +58,20 @@ def draw_timeline(events: Sequence[Event], commits: Sequence[float], axes: Axes)
     ticks = np.array(commits[:: len(commits) // _MAX_MARKS + 1]) / size
     axes.plot(ticks, np.zeros_like(ticks), "|", color=style.BLUE, markersize=10, clip_on=False)
     entries: dict[str, Artist] = {}
-    for spell in sorted(spells(events), key=lambda spell: spell.end is not None)[:_MAX_MARKS]:
-        colour, hatch = _LOOKS[spell.state]
-        row, start = rows.get(spell.target, len(rows) + 1), spell.start / size
-        end = edge if spell.end is None else spell.end / size
-        # The briefest fault stays in sight.
+    for fault in sorted(fault_intervals(events), key=lambda fault: fault.end is not None)[
+        :_MAX_MARKS
+    ]:
+        colour, hatch = _STYLES[fault.state]
+        row, start = rows.get(fault.target, len(rows) + 1), fault.start / size
+        end = edge if fault.end is None else fault.end / size
+        # The briefest fault stays visible.
         length = max(end - start, edge / 150)
         axes.barh(row, length, 0.55, start, color=colour, hatch=hatch, edgecolor="w", linewidth=0)
-        entries[spell.state] = Patch(facecolor=colour, hatch=hatch, edgecolor="w", linewidth=0)
-        if spell.end is None:
+        entries[fault.state] = Patch(facecolor=colour, hatch=hatch, edgecolor="w", linewidth=0)
+        if fault.end is None:
             axes.plot(edge, row, ">", color=style.INK, markersize=6, clip_on=False)
             entries["never healed"] = style.key(marker=">", color=style.INK, linestyle="")
-    if rest := [each for each in events if each.action not in _STATES | _CURES][-_MAX_MARKS:]:
+    if rest := [each for each in events if each.action not in _STATES | _RECOVERIES][-_MAX_MARKS:]:
         places = [rows.get(event.target, len(rows) + 1) for event in rest]
         times = [event.time / size for event in rest]
         (entries["other event"],) = axes.plot(times, places, "D", color=style.INK, clip_on=False)

@@ -1,4 +1,4 @@
-"""The look that all charts share, and the axes, labels and legends that carry it."""
+"""The style that all charts share: colours, axes, labels and legends."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from numpy.typing import ArrayLike
 
-from flowprice.report.wording import labels, time_unit, width
+from flowprice.presentation.formatting import LABEL_WIDTH, labels, time_unit, width
 
 WIDTH = 4.4
 """Inches. Scaled to a journal's column of 3.5, the text is still over 7 points."""
@@ -93,14 +93,22 @@ def legend(axes: Axes, entries: Mapping[str, Artist] | Sequence[tuple[str, Artis
         text.set_text(label)
 
 
-def name_rows(axes: Axes, names: Sequence[str]) -> None:
+def name_rows(axes: Axes, names: Sequence[str], limit: int = LABEL_WIDTH) -> None:
     """Rows 0, 1, ... from the top. Unlike tick labels, these texts can be given a font later."""
     axes.set(ylim=(len(names) - 0.5, -0.5), yticks=[])
     axes.spines["left"].set_visible(False)
     axes.grid(axis="x")
-    for row, label in enumerate(labels(names)):
+    for row, label in enumerate(labels(names, limit)):
         place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
         axes.annotate(label, (0, row), (-6, 0), ha="right", va="center", **place)  # type: ignore[arg-type]
+
+
+def mark_row(axes: Axes, row: int, text: str) -> None:
+    """A hatched bar of full width, for a value that has no bound."""
+    across = axes.get_yaxis_transform()
+    bar = axes.barh(row, 1, 0.62, transform=across, hatch="/////", linewidth=0)[0]
+    bar.set(facecolor="#fdf0e7", edgecolor="#f3c5a3", in_layout=False)
+    axes.text(0.03, row, text, transform=across, va="center", color="#963900")
 
 
 def rows_height(rows: int, each: float = 0.27) -> float:

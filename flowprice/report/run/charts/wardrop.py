@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from flowprice.report.charts import style
-from flowprice.report.wording import labels
+from flowprice.presentation import style
+from flowprice.presentation.formatting import labels
 from flowprice.verifier.residuals import ACTIVE_SHARE
 from flowprice.verifier.split import Split
 from flowprice_solver.arrays import Floats, Mask
@@ -52,7 +52,7 @@ def _draw_routes(split: Split, every_cost: Floats, axes: Axes) -> None:
         axes.axhspan(row - 0.5, row + 0.5, color="#f3f5f8", linewidth=0, zorder=0)
     entries = []
     for node, name in enumerate(labels(split.network.node_names)):
-        # Equal costs are the point, so each node keeps to a height of its own within the row.
+        # Equal costs would overlap, so each node has its own height within the row.
         heights = rows + (node - (count - 1) / 2) * min(0.24, 0.66 / count)
         look = {"marker": style.marker(node), "color": style.colour(node), "linestyle": ""}
         for chosen, face in ((~used[:, node], "white"), (used[:, node], style.colour(node))):

@@ -1,4 +1,4 @@
-"""Who sends how much to whom: ribbons, or a heat map where they would be a tangle."""
+"""Who sends how much to whom: ribbons, or a heat map where there would be too many."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch, Rectangle
 from matplotlib.path import Path
 
-from flowprice.report.charts import style
-from flowprice.report.wording import busy, counted, labels, number
+from flowprice.presentation import style
+from flowprice.presentation.formatting import busy, counted, labels, number
 from flowprice_solver.arrays import Floats, Ints, ratio
 
 MAX_SOURCES, MAX_NODES = 20, 12
@@ -43,8 +43,8 @@ class Traffic:
 
     def grouped(self) -> "Traffic":
         """The sources that send most to the same node, as one."""
-        favourites = self.flows.argmax(axis=1)
-        groups = [np.flatnonzero(favourites == node) for node in np.unique(favourites)]
+        main_nodes = self.flows.argmax(axis=1)
+        groups = [np.flatnonzero(main_nodes == node) for node in np.unique(main_nodes)]
         names = [
             counted(group.size, "source") if group.size > 1 else self.sources[group[0]]
             for group in groups
@@ -54,16 +54,13 @@ class Traffic:
 
 
 def draw_flows(traffic: Traffic, axes: Axes) -> None:
-    if not traffic.has_ribbons:
-        _draw_heat_map(traffic, axes)
-    elif traffic.is_grouped:
-        groups = traffic.grouped()
-        _draw_ribbons(groups, [labels([name])[0] for name in groups.sources], axes)
+    if traffic.has_ribbons:
+        _draw_ribbons(traffic.grouped() if traffic.is_grouped else traffic, axes)
     else:
-        _draw_ribbons(traffic, labels(traffic.sources), axes)
+        _draw_heat_map(traffic, axes)
 
 
-def _untangled(flows: Floats) -> tuple[Ints, Ints]:
+def _crossing_order(flows: Floats) -> tuple[Ints, Ints]:
     """Orders for both sides with few crossings, by the barycentre heuristic."""
     nodes = np.arange(flows.shape[1])
     for _ in range(4):
@@ -83,8 +80,9 @@ def _tops(sizes: Floats, least: float) -> tuple[Floats, float]:
     return np.cumsum(slots) - (slots + sizes) / 2, float(slots.sum())
 
 
-def _draw_ribbons(traffic: Traffic, source_labels: Sequence[str], axes: Axes) -> None:
-    sources, nodes = _untangled(traffic.flows)
+def _draw_ribbons(traffic: Traffic, axes: Axes) -> None:
+    source_labels, node_labels = labels(traffic.sources), labels(traffic.nodes)
+    sources, nodes = _crossing_order(traffic.flows)
     flows = traffic.flows[np.ix_(sources, nodes)]
     widths = flows * _THICKNESS / flows.sum()
     sent, served = widths.sum(axis=1), widths.sum(axis=0)
@@ -99,7 +97,6 @@ def _draw_ribbons(traffic: Traffic, source_labels: Sequence[str], axes: Axes) ->
     for source, top, size in zip(sources, lefts, sent, strict=True):
         axes.add_patch(Rectangle((-_BAR, top), _BAR, size, color=style.SOFT, linewidth=0.5))
         _write(axes, source_labels[source], (0, top + size / 2), (-5, 0), ha="right")
-    node_labels = labels(traffic.nodes)
     for node, top, size, load in zip(nodes, rights, served, flows.sum(axis=0), strict=True):
         axes.add_patch(Rectangle((1, top), _BAR, size, color=style.colour(node), linewidth=0.5))
         share = traffic.utilization.get(traffic.nodes[node])
@@ -121,7 +118,7 @@ def _ribbon(axes: Axes, start: float, end: float, width: float, colour: str) -> 
     upper = [(0, start), (0.5, start), (0.5, end), (1, end)]
     lower = [(x, y + width) for x, y in reversed(upper)]
     outline = Path([*upper, *lower, upper[0]], _RIBBON)
-    # The edge keeps the thinnest flow in sight.
+    # The edge keeps the thinnest flow visible.
     axes.add_patch(PathPatch(outline, fc=(colour, 0.5), ec=(colour, 0.6), linewidth=0.4))
 
 

@@ -3,20 +3,23 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-from flowprice.report.content import MAX_ROWS, Table
-from flowprice.report.evidence import Evidence, is_central, node_names
-from flowprice.report.wording import (
+from flowprice.presentation.content import EXPLANATIONS, MAX_ROWS, Table
+from flowprice.presentation.formatting import (
     ABSENT,
     busy,
     duration,
+    labels,
     largest,
+    largest_shares,
+    listed,
     number,
     omission,
-    shorten,
     small,
 )
-from flowprice.result import Bottleneck, Result
+from flowprice.report.run.analysis import Analysis, is_central, node_names
+from flowprice.verifier.planning_tables import planning_tables
 from flowprice.verifier.residuals import ACTIVE_SHARE
+from flowprice.verifier.result import Bottleneck, Result
 
 _RESIDUALS = {
     "conservation": "Conservation",
@@ -30,14 +33,15 @@ _ROUTES_LISTED = 4
 _LONGEST_REPEATED_NAME = 40
 
 
-def tables(evidence: Evidence) -> Iterator[Table]:
-    result = evidence.result
+def tables(analysis: Analysis) -> Iterator[Table]:
+    result = analysis.result
     if result.bottleneck:
         yield _bottleneck(result.bottleneck)
+    yield from planning_tables(result)
     if result.residuals:
-        yield _residuals(result, evidence.central)
+        yield _residuals(result, analysis.central)
     yield _checks(result)
-    yield _nodes(result, evidence.central)
+    yield _nodes(result, analysis.central)
     yield _sources(result)
     counts = [[_spaced(name), number(count)] for name, count in (result.faults or {}).items()]
     yield Table("Faults and recovery", ["What", "Count"], counts)
@@ -54,7 +58,7 @@ def _bottleneck(cut: Bottleneck) -> Table:
         "Nodes": cut.nodes,
         "Routes": [f"{source} → {node}" for source, node in cut.routes],
     }
-    rows = [[kind, _abridged(names, MAX_ROWS, ", ")] for kind, names in members.items() if names]
+    rows = [[kind, listed(names, MAX_ROWS)] for kind, names in members.items() if names]
     caption = "All that these sources send must pass through these nodes and routes."
     return Table("The tightest cut", ["Part", "Members"], rows, caption, (0, 1))
 
@@ -108,18 +112,20 @@ def _nodes(result: Result, central: Result | None) -> Table:
         for node in largest(ranks)
     ]
     header = ["Node", "Load (jobs/s)", *["Utilization", "Central"][: len(splits)], "Price"]
-    caption = "A price is the delay that one more job adds to all jobs there, its own included. "
-    return Table("Nodes", header, rows, caption + omission(len(ranks), "busiest nodes"))
+    caption = f"{EXPLANATIONS['Price']} {omission(len(ranks), 'busiest nodes')}"
+    return Table("Nodes", header, rows, caption)
 
 
 def _sources(result: Result) -> Table:
+    nodes = node_names(result)
+    names = dict(zip(nodes, labels(nodes, _LONGEST_REPEATED_NAME), strict=True))
     rates = {source: sum(routes.values()) for source, routes in result.flows.items()}
     rows = [
         [
             source,
             number(rates[source], 5),
             duration(result.delays.get(source) or None),
-            _shares(result.flows[source], rates[source]),
+            _shares(result.flows[source], names),
         ]
         for source in largest(rates)
     ]
@@ -127,18 +133,10 @@ def _sources(result: Result) -> Table:
     return Table("Sources", header, rows, omission(len(rates), "largest sources"), (0, 3))
 
 
-def _shares(routes: Mapping[str, float], rate: float) -> str:
-    used = [node for node, flow in routes.items() if flow > ACTIVE_SHARE * rate > 0]
-    used.sort(key=routes.__getitem__, reverse=True)
-    parts = [
-        f"{shorten(node, _LONGEST_REPEATED_NAME)}\xa0{routes[node] / rate:.1%}" for node in used
-    ]
-    return _abridged(parts, _ROUTES_LISTED, " · ") or ABSENT
-
-
-def _abridged(parts: list[str], most: int, separator: str) -> str:
-    rest = [f"{len(parts) - most:,} more"] if len(parts) > most else []
-    return separator.join(parts[:most] + rest)
+def _shares(routes: Mapping[str, float], names: Mapping[str, str]) -> str:
+    shares = largest_shares(routes, ACTIVE_SHARE)
+    parts = [f"{names[node]}\xa0{share:.1%}" for node, share in shares.items()]
+    return listed(parts, _ROUTES_LISTED, " · ") or ABSENT
 
 
 def _events(result: Result) -> Table:

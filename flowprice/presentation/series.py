@@ -1,14 +1,15 @@
 """Many named lines in one chart, each labelled where it ends."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from flowprice.report.charts import style
-from flowprice.report.wording import labels
+from flowprice.presentation import style
+from flowprice.presentation.formatting import labels
 from flowprice_solver.arrays import Floats
 
 MAX_LINES = 12
@@ -28,6 +29,20 @@ class Series:
     @property
     def is_crowded(self) -> bool:
         return len(self.names) > MAX_LINES
+
+    @property
+    def note(self) -> str:
+        """To end a caption with."""
+        return " The highest and the lowest at the end are named." if self.is_crowded else ""
+
+
+def matrix(
+    flows: Mapping[str, Mapping[str, float]], sources: Sequence[str], nodes: Sequence[str]
+) -> Floats:
+    """A row for each source and a column for each node, with 0 where there is no route."""
+    rows = (flows.get(source, {}) for source in sources)
+    cells = [list(map(row.get, nodes, repeat(0.0))) for row in rows]
+    return np.array(cells, dtype=float).reshape(len(sources), len(nodes))
 
 
 def marked(steps: Floats) -> str:
@@ -60,7 +75,8 @@ def draw_series(
         style.logarithmic(axes, "y")
     else:
         widen_if_flat(axes)
-    _label_ends(axes, labels(series.names[row] for row in shown), ends[shown], colours)
+    names = labels(series.names)
+    _label_ends(axes, [names[row] for row in shown], ends[shown], colours)
 
 
 def widen_if_flat(axes: Axes) -> None:

@@ -5,32 +5,30 @@ from functools import partial
 
 import numpy as np
 
-from flowprice.report.charts import flows, rounds, timeline, wardrop
-from flowprice.report.charts.series import Series
-from flowprice.report.content import Chart
-from flowprice.report.evidence import Evidence, is_central, matrix, node_names
-from flowprice.report.shapes import live_state
-from flowprice.result import Result, Snapshot
+from flowprice.presentation.content import Chart
+from flowprice.presentation.series import Series, matrix
+from flowprice.report.run.analysis import Analysis, is_central, node_names
+from flowprice.report.run.charts import flows, planning, rounds, timeline, wardrop
+from flowprice.verifier.result import Result, Snapshot
 from flowprice_solver.arrays import Floats, Mask
 from flowprice_solver.network import Network
 
-SPREAD = " The highest and the lowest at the end are named."
 
-
-def charts(evidence: Evidence) -> Iterator[Chart]:
-    result = evidence.result
+def charts(analysis: Analysis) -> Iterator[Chart]:
+    result = analysis.result
     history = result.history or []
     if cut := result.bottleneck:
         caption = "What must cross the tightest cut, and what can. The excess is hatched."
         draw = partial(flows.draw_bottleneck, cut.demand, cut.capacity)
         yield Chart("bottleneck", "The bottleneck", caption, draw, 1.5)
     yield from _flows(result)
+    yield from planning.charts(result)
     if len(history) > 1:
-        yield from _progress(history, evidence)
+        yield from _progress(history, analysis)
         yield from _series(history)
     else:
-        planned = enumerate(live_state(result).gaps)
-        yield from _progress([Snapshot(round=k, time=0, gap=gap) for k, gap in planned], evidence)
+        planned = enumerate((result.live or {}).get("gaps", []))
+        yield from _progress([Snapshot(round=k, time=0, gap=gap) for k, gap in planned], analysis)
     if not any(snapshot.delays for snapshot in history[1:]):
         yield from _delay_histogram(result)
     if result.events:
@@ -38,7 +36,7 @@ def charts(evidence: Evidence) -> Iterator[Chart]:
         caption = "Each bar lasts from a fault to its recovery; each tick is a committed round."
         draw = partial(timeline.draw_timeline, result.events, commits)
         yield Chart("faults", "Timeline of faults", caption, draw, timeline.height(result.events))
-    yield from _wardrop(evidence)
+    yield from _wardrop(analysis)
 
 
 def traffic_of(result: Result) -> flows.Traffic:
@@ -59,7 +57,7 @@ def _flows(result: Result) -> Iterator[Chart]:
     yield Chart("flows", "Flows", caption, partial(flows.draw_flows, traffic), traffic.height)
 
 
-def _progress(history: Sequence[Snapshot], evidence: Evidence) -> Iterator[Chart]:
+def _progress(history: Sequence[Snapshot], analysis: Analysis) -> Iterator[Chart]:
     steps = _column(history, "round")
     objectives, gaps = _column(history, "objective"), _column(history, "gap")
     if np.isfinite(gaps).any():
@@ -69,10 +67,12 @@ def _progress(history: Sequence[Snapshot], evidence: Evidence) -> Iterator[Chart
         yield Chart("gap", "Duality gap by round", caption, partial(rounds.draw_gap, steps, gaps))
     if np.isfinite(objectives).any():
         caption = "Each flow times its delay, summed."
-        optimum = evidence.central.objective if evidence.central else None
+        if analysis.result.cost_weight:
+            caption = "The total delay, plus the cost weight times the cost."
+        optimum = analysis.central.objective if analysis.central else None
         unplaced = np.zeros(len(history), dtype=bool)
-        if evidence.split and evidence.result.live is None:
-            unplaced = _unplaced(history, evidence.split.network)
+        if analysis.split and analysis.result.live is None:
+            unplaced = _unplaced(history, analysis.split.network)
         if unplaced.any():
             caption += " Hollow rounds carry only part of the traffic, and so look cheap."
         draw = partial(rounds.draw_objective, steps, objectives, unplaced, optimum)
@@ -90,15 +90,13 @@ def _series(history: Sequence[Snapshot]) -> Iterator[Chart]:
     if series := _by_name(steps, [snapshot.utilization for snapshot in history]):
         caption = "Each node's load over its capacity. Dashed lines are the final values."
         draw = partial(rounds.draw_utilizations, series, series.values[:, -1])
-        yield Chart(
-            "utilization", "Utilization by round", caption + SPREAD * series.is_crowded, draw
-        )
+        yield Chart("utilization", "Utilization by round", caption + series.note, draw)
     # A source that sends nothing has no delay, which is stored as 0.
     delays = [{k: v for k, v in (each.delays or {}).items() if v > 0} for each in history]
     if series := _by_name(steps, delays):
         caption = "Route and node together. A source's delay may rise so that the total falls."
         draw = partial(rounds.draw_delays, series)
-        yield Chart("delays", "Source delays by round", caption + SPREAD * series.is_crowded, draw)
+        yield Chart("delays", "Source delays by round", caption + series.note, draw)
 
 
 def _delay_histogram(result: Result) -> Iterator[Chart]:
@@ -110,11 +108,11 @@ def _delay_histogram(result: Result) -> Iterator[Chart]:
         )
 
 
-def _wardrop(evidence: Evidence) -> Iterator[Chart]:
-    own = "central" if is_central(evidence.result) else "distributed"
-    if evidence.result.method == "verify":
+def _wardrop(analysis: Analysis) -> Iterator[Chart]:
+    own = "central" if is_central(analysis.result) else "distributed"
+    if analysis.result.method == "verify":
         own = "submitted"
-    pairs = (("central", evidence.central_split), (own, evidence.split))
+    pairs = (("central", analysis.central_split), (own, analysis.split))
     splits = {name: split for name, split in pairs if split}
     for name, split in splits.items():
         caption = (

@@ -7,14 +7,14 @@ from matplotlib import font_manager
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from flowprice.report.charts.style import FONT
-from flowprice.report.wording import shorten
+from flowprice.presentation.formatting import shorten
+from flowprice.presentation.style import FONT
 
 _LONGEST_SPELLED = 24
 
 
 def fit_fonts(figure: Figure) -> None:
-    """Falls back on installed fonts, and spells out as code points what none of them has."""
+    """Falls back on installed fonts, and spells out as code points what none has."""
     for text in figure.findobj(Text):
         if (content := text.get_text()).isascii():
             continue

@@ -10,10 +10,10 @@ from typing import Any
 import matplotlib.style
 from matplotlib.figure import Figure
 
-from flowprice.report.charts.style import STYLE, WIDTH
-from flowprice.report.content import Chart
-from flowprice.report.fonts import fit_fonts
-from flowprice.report.svg import tidied
+from flowprice.presentation.content import Chart
+from flowprice.presentation.fonts import fit_fonts
+from flowprice.presentation.style import STYLE, WIDTH
+from flowprice.presentation.svg import tidied
 
 _UNDATED: dict[str, dict[str, Any]] = {
     "svg": {"Date": None},
@@ -29,15 +29,15 @@ def styled() -> Iterator[None]:
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
         # An SVG holds text, for which its viewer finds the glyphs; ``fit_fonts`` sees to the rest.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
-        font_log.addFilter(_is_news)
+        font_log.addFilter(_is_not_about_weight)
         try:
             yield
         finally:
-            font_log.removeFilter(_is_news)
+            font_log.removeFilter(_is_not_about_weight)
 
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """That a fallback font has no bold is not."""
+def _is_not_about_weight(record: logging.LogRecord) -> bool:
+    """A fallback font without bold is not worth a warning."""
     return "font weight" not in record.getMessage()
 
 

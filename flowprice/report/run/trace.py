@@ -1,5 +1,6 @@
 """Reading a trace, whole or cut short, into the result that its last round would have."""
 
+import json
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -8,17 +9,17 @@ from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
-from pydantic_core import from_json
 
-from flowprice.documents import Mistake
-from flowprice.documents.text import MAX_BYTES
-from flowprice.documents.validation import checked
-from flowprice.judge import judged_result
-from flowprice.report import evidence
-from flowprice.report.evidence import Evidence
-from flowprice.report.shapes import check_numbers
-from flowprice.result import Event, Result, Snapshot, check_format
+from flowprice.io.errors import DocumentError
+from flowprice.io.text import MAX_BYTES
+from flowprice.io.validation import checked
+from flowprice.presentation.limits import check_numbers
+from flowprice.presentation.series import matrix
+from flowprice.report.run import analysis
+from flowprice.report.run.analysis import Analysis
 from flowprice.scenario import Scenario
+from flowprice.verifier.result import Event, Result, Snapshot, check_format
+from flowprice.verifier.split_result import split_result
 
 _MAX_HISTORY = 1000
 
@@ -28,6 +29,7 @@ class Line(BaseModel):
     flows: dict[str, dict[str, float]]
     time: float = 0.0
     objective: float | None = None
+    cost: float | None = None
     gap: float | None = None
     prices: dict[str, float | None] = {}
     events: list[Event] = []
@@ -36,7 +38,7 @@ class Line(BaseModel):
 
 
 def is_trace_file(path: str) -> bool:
-    """False for a pipe, which a look would empty."""
+    """False for a pipe, which reading would empty."""
     try:
         if not os.path.isfile(path):  # noqa: PTH113 (Path raises on a long name)
             return False
@@ -48,17 +50,17 @@ def is_trace_file(path: str) -> bool:
 
 def starts_trace(line: str | bytes) -> bool:
     try:
-        first = from_json(line)
-    except ValueError:
+        first = json.loads(line)
+    except (ValueError, RecursionError):
         return False
     return isinstance(first, dict) and "round" in first and "flows" in first
 
 
-def read_trace(texts: Iterable[str | bytes], origin: str, given: Scenario | None) -> Evidence:
+def read_trace(texts: Iterable[str | bytes], origin: str, given: Scenario | None) -> Analysis:
     notes: list[str] = []
     lines = _lines(texts, origin, notes)
     first = last = next(lines)
-    scenario = evidence.embedded(first.scenario) or given
+    scenario = analysis.embedded(first.scenario) or given
     history, events, stride = [_snapshot(first, scenario)], list(first.events), 1
     for index, last in enumerate(lines, 1):
         events += last.events
@@ -71,16 +73,17 @@ def read_trace(texts: Iterable[str | bytes], origin: str, given: Scenario | None
     fields: dict[str, Any] = {"method": first.method, "rounds": last.round, "gap": last.gap}
     fields |= {"seconds": last.time, "history": history, "events": events}
     if scenario is None:
-        notes.append(f"{evidence.NO_SCENARIO}a verdict, utilizations, delays and marginal costs.")
+        notes.append(analysis.no_scenario("a verdict, utilizations, delays and marginal costs"))
         prices = {node: price for node, price in last.prices.items() if price is not None}
         fields |= {"objective": last.objective, "flows": last.flows, "prices": prices}
-        return Evidence(Result(status="not_converged", **fields), notes=notes, is_trace=True)
+        fields["cost"] = last.cost
+        return Analysis(Result(status="not_converged", **fields), notes=notes, is_trace=True)
     network = scenario.network
-    flows = evidence.matrix(last.flows, network.source_names, network.node_names)
+    flows = matrix(last.flows, network.source_names, network.node_names)
     advertised = [last.prices.get(node) for node in network.node_names]
     prices_held = None if None in advertised else np.array(advertised)
-    result = judged_result(scenario, flows, converged=True, prices=prices_held, **fields)
-    found = evidence.examine(result.model_copy(update={"scenario": None}), scenario)
+    result = split_result(scenario, flows, converged=True, prices=prices_held, **fields)
+    found = analysis.analyze(result.model_copy(update={"scenario": None}), scenario)
     return replace(found, notes=notes, is_trace=True)
 
 
@@ -91,18 +94,18 @@ def _lines(texts: Iterable[str | bytes], origin: str, notes: list[str]) -> Itera
         if not text.strip():
             continue
         if broken:
-            raise Mistake("not valid JSON", line=broken)
+            raise DocumentError("not valid JSON", line=broken)
         try:
-            values = from_json(text)
-        except ValueError:
+            values = json.loads(text)
+        except (ValueError, RecursionError):
             broken = number
             continue
         check_format(values, origin)
         try:
             check_numbers(values)
             yield checked(values, Line)
-        except Mistake as mistake:
-            raise Mistake(mistake.cause, mistake.place, number) from None
+        except DocumentError as mistake:
+            raise DocumentError(mistake.cause, mistake.place, number) from None
     if broken:
         notes.append(f"The trace is cut short in line {broken:,}, which is left out.")
 
@@ -112,8 +115,8 @@ def _snapshot(line: Line, scenario: Scenario | None) -> Snapshot:
     if scenario is None:
         return snapshot
     network = scenario.network
-    split = evidence.split_of(network, line.flows)
-    evidence.check_objective(split, line.objective)
+    split = analysis.split_of(scenario, line.flows)
+    analysis.check_objective(split, line.objective)
     if split is None:
         return snapshot
     utilization, delays = network.utilization(split.flows), network.source_delays(split.flows)

@@ -4,7 +4,7 @@ import re
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from flowprice.report.charts.style import FONT, SUPERSCRIPTS
+from flowprice.presentation.style import FONT, SUPERSCRIPTS
 
 _NAMESPACES = {"xmlns": "http://www.w3.org/2000/svg", "xmlns:xlink": "http://www.w3.org/1999/xlink"}
 # All are narrower than the font that the layout was measured with, so no label can outgrow it.

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from flowprice.report.charts import style
-from flowprice.report.charts.series import Series, draw_series, marked, widen_if_flat
+from flowprice.presentation import style
+from flowprice.presentation.series import Series, draw_series, marked, widen_if_flat
 from flowprice_solver.arrays import Floats, Mask
 
 LEAST_GAP = 1e-16

@@ -10,6 +10,15 @@ if TYPE_CHECKING:
 MAX_ROWS = 200
 CHART_HEIGHT = 2.9
 
+# By the label of the fact or column that needs one.
+EXPLANATIONS = {
+    "Price": "A price is the total delay that one more job adds at a node, its own included.",
+    "Duality gap": "The gap is the most that any split could still save, as a share of the delay.",
+    "Cost weight": "The objective is the total delay plus the cost weight times the cost, and "
+    "prices and the gap count cost in the same way.",
+    "Epoch": "An epoch is one search for the best split; a change to the cluster starts another.",
+}
+
 
 class Verdict(NamedTuple):
     tone: Literal["good", "bad", "neutral"]

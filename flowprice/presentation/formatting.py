@@ -1,0 +1,176 @@
+"""Numbers, names, lists and plain-text tables."""
+
+import re
+import textwrap
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import accumulate, takewhile
+from math import floor, log10
+
+from flowprice.presentation.content import MAX_ROWS
+
+ABSENT = "\N{EN DASH}"
+LABEL_WIDTH = 18
+
+_LINE_WIDTH = 96
+_SHARED_LETTERS_KEPT = 3
+_UNITS = (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9))
+_ILLEGIBLE = re.compile(
+    "[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The unit in which this time reads best, and its length in seconds."""
+    return next((unit for unit in _UNITS if seconds >= unit[1]), _UNITS[-1 if seconds > 0 else 0])
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None:
+        return ABSENT
+    unit, size = time_unit(seconds)
+    return f"{number(seconds / size)}\xa0{unit}"
+
+
+def span(seconds: float) -> str:
+    """A length of time that may be days."""
+    for size, unit in ((86400, "days"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.3g} s"
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None:
+        return ABSENT
+    return f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def small(value: float | None) -> str:
+    if value is None:
+        return ABSENT
+    return f"{value:.2e}" if value else "0"
+
+
+def percent(share: float | None, decimals: int = 1) -> str:
+    if share is None:
+        return ABSENT
+    if abs(share) >= 1e4:
+        return f"{100 * share:.2g}%"
+    return f"{share:.{decimals}%}"
+
+
+def busy(utilization: float | None, decimals: int = 1) -> str:
+    """A queue at 100% has no finite delay, so rounding must not put one there."""
+    if utilization is not None and utilization < 1:
+        while decimals < 10 and round(100 * utilization, decimals) >= 100:
+            decimals += 1
+    return percent(utilization, decimals)
+
+
+def four_digit_decimals(value: float) -> int:
+    """The decimals with which this value has four significant digits."""
+    return max(0, 3 - floor(log10(value))) if value > 0 else 0
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def largest(values: Mapping[str, float], count: int = MAX_ROWS) -> list[str]:
+    """The names with the largest values, in their own order."""
+    kept = set(sorted(values, key=values.__getitem__, reverse=True)[:count])
+    return [name for name in values if name in kept]
+
+
+def largest_shares(flows: Mapping[str, float], least: float) -> dict[str, float]:
+    """Each share of the total that is above ``least``, the largest first."""
+    total = sum(flows.values())
+    used = [name for name, flow in flows.items() if flow > least * total > 0]
+    return {name: flows[name] / total for name in sorted(used, key=lambda name: -flows[name])}
+
+
+def omission(count: int, kept: str, whole: str = "the file") -> str:
+    return f"The {MAX_ROWS} {kept} of {count:,}; {whole} has all." if count > MAX_ROWS else ""
+
+
+def listed(items: Sequence[str], most: int, separator: str = ", ", before_rest: str = "") -> str:
+    """The first items, and the number of the others."""
+    rest = f"{before_rest or separator}{len(items) - most:,} more" if len(items) > most else ""
+    return separator.join(items[:most]) + rest
+
+
+def text_table(rows: Sequence[Sequence[str]], text_columns: Sequence[int] = (0,)) -> Iterator[str]:
+    """Nothing is cut to fit a terminal, so no figure is lost."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        cells = (
+            cell.ljust(widths[at]) if at in text_columns else cell.rjust(widths[at])
+            for at, cell in enumerate(row)
+        )
+        yield "  ".join(cells).rstrip()
+
+
+def bullets(notes: Iterable[str]) -> Iterator[str]:
+    for note in notes:
+        yield from textwrap.wrap(
+            note, _LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+        )
+
+
+def legible(text: str) -> str:
+    """The text with control characters spelled out: XML cannot hold them, and some reorder text."""
+    return _ILLEGIBLE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def labels(names: Sequence[str], limit: int = LABEL_WIDTH) -> list[str]:
+    """Short names. Those that would look alike show where they differ, or else are numbered."""
+    shown = {name: shorten(legible(name), limit) for name in names}
+    for group in _alike(shown):
+        shown.update(zip(group, _differences(list(map(legible, group)), limit), strict=True))
+    for group in _alike(shown):
+        shown.update({name: f"{shown[name]} ({at})" for at, name in enumerate(group, 1)})
+    return [shown[name] for name in names]
+
+
+def _alike(shown: Mapping[str, str]) -> list[list[str]]:
+    groups = defaultdict(list)
+    for name, label in shown.items():
+        groups[label].append(name)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def _differences(names: Sequence[str], limit: int) -> Iterator[str]:
+    """Each name without most of the start and the end that all share."""
+    shared_start = _shared_length(names)
+    shared_end = _shared_length([name[shared_start:][::-1] for name in names])
+    start, end = (max(shared - _SHARED_LETTERS_KEPT, 0) for shared in (shared_start, shared_end))
+    for name in names:
+        yield shorten("…" * bool(start) + name[start : len(name) - end] + "…" * bool(end), limit)
+
+
+def _shared_length(names: Sequence[str]) -> int:
+    return sum(
+        1 for _ in takewhile(lambda column: len(set(column)) == 1, zip(*names, strict=False))
+    )
+
+
+def shorten(text: Sequence[str], limit: int) -> str:
+    """Cuts letters or longer pieces from the middle: long names tend to differ at their ends."""
+    if sum(map(width, text)) <= limit:
+        return "".join(text)
+    head = sum(used <= limit // 2 for used in accumulate(map(width, text)))
+    tail = sum(used <= (limit - 1) // 2 for used in accumulate(map(width, reversed(text))))
+    return "".join([*text[:head], "…", *text[len(text) - tail :]])
+
+
+def width(text: str) -> float:
+    """Roughly, in lower-case letters."""
+    return sum(map(_letter_width, text))
+
+
+def _letter_width(letter: str) -> float:
+    if unicodedata.east_asian_width(letter) in "WF":
+        return 2
+    return 1.6 if letter in "mwMW@%" else 1.2 if letter.isupper() else 1
