@@ -1,1 +1,1 @@
-"""Clusters of containers: their files, what starts in each, and faults done to them."""
+"""Clusters of containers: their files, their entry point, and fault injection."""

@@ -4,26 +4,28 @@ from dataclasses import dataclass
 from typing import NamedTuple
 from urllib.parse import quote
 
-from flowprice.deploy import places
+from flowprice.cluster.options import DEFAULT_CLUSTER
+from flowprice.cluster.partitioning import NoStartError, partition_for, workers_for
+from flowprice.cluster.parts import parts_of
+from flowprice.deploy import layout
 from flowprice.deploy.names import service_names
-from flowprice.errors import InputError
-from flowprice.options import DEFAULT_CLUSTER
-from flowprice.parts import parts_of
-from flowprice.running.casting import NoStartError, cast_for, workers_for
+from flowprice.errors import InputError, option
+from flowprice.methods.loading import FilePlugin
 from flowprice.scenario import Scenario
 from flowprice.scenario.writing import to_text
 from flowprice_protocol.names import BROKER, OPERATOR, VERIFIER, VIEWER
+from flowprice_protocol.routes import BUILT_IN
 from flowprice_protocol.topics import Topics
 
 ACL_FILE = "acl"
-# A container that rejoins the network may get another address, and its old connection then only
-# falls silent. With this, TCP gives that up after 3 s of no answer, well within a run's deadline.
+# A container that rejoins the network may get another address, and its old connection then
+# hangs. With this, TCP drops it after 3 s without an answer, well within a run's deadline.
 SYSCTLS = {"net.ipv4.tcp_retries2": 3}
 _WAIT = "120s"
 
 
 class Service(NamedTuple):
-    """``file`` holds all that the agent is told, and ``content`` is its text."""
+    """One agent's container. ``file`` is its only input, and ``content`` is that file's text."""
 
     agent: str
     name: str
@@ -31,13 +33,16 @@ class Service(NamedTuple):
     content: str
 
     @property
-    def file_inside(self) -> str:
-        return places.SCENARIO_NAME if self.agent == VERIFIER else places.PART_NAME
+    def mounted_name(self) -> str:
+        return layout.SCENARIO_NAME if self.agent == VERIFIER else layout.PART_NAME
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """``members`` begins with the coordinator. ``tls`` is for the cluster's own broker."""
+    """``members`` begins with any coordinator. ``tls`` is for the cluster's own broker.
+
+    In a live cluster, the service named ``verifier`` runs the controller.
+    """
 
     members: list[Service]
     verifier: Service
@@ -46,6 +51,7 @@ class Cluster:
     tls: bool
     live: bool
     ceiling: float | None
+    method: FilePlugin | None = None
 
     @property
     def services(self) -> list[Service]:
@@ -53,23 +59,30 @@ class Cluster:
 
     @property
     def clients(self) -> dict[str, tuple[str, ...]]:
-        """The logins that are for people, and whom each may speak as."""
+        """The logins for people, and the agent names that each may use."""
         return {OPERATOR: (OPERATOR, VIEWER), VIEWER: (VIEWER,)} if self.live else {}
 
     @property
     def logins(self) -> dict[str, tuple[str, ...]]:
-        """Whom each user may speak as, in the order of the ACL and the broker's login folders."""
+        """Each user's agent names, in the order of the ACL and the broker's login folders."""
         return {service.name: (service.agent,) for service in self.services} | self.clients
 
     @property
     def port(self) -> int:
         return 8883 if self.tls else 1883
 
-    def files(self) -> dict[str, str]:
-        return {service.file: service.content for service in self.services} | {ACL_FILE: self.acl()}
+    def files(self) -> dict[str, str | bytes]:
+        files: dict[str, str | bytes] = {each.file: each.content for each in self.services}
+        return files | self.code(self.members[0]) | {ACL_FILE: self.acl()}
+
+    def code(self, service: Service) -> dict[str, bytes]:
+        """A user's method, by its path in both the cluster's folder and the container's."""
+        if self.method is None or service.agent == VERIFIER:
+            return {}
+        return {f"{layout.METHOD_FOLDER}/{self.method.stem}.py": self.method.source}
 
     def acl(self) -> str:
-        topics = Topics(self.name)
+        topics = Topics(self.name, self.method.routing if self.method else BUILT_IN)
         sections = []
         for user, agents in self.logins.items():
             rules = [
@@ -81,24 +94,27 @@ class Cluster:
 
     def url(self, user: str) -> str:
         """Where this user finds the cluster's own broker."""
-        scheme, trust = ("mqtts", f"&ca={places.AUTHORITY}") if self.tls else ("mqtt", "")
-        return f"{scheme}://{user}@{BROKER}?password_file={places.PASSWORD}{trust}"
+        scheme, trust = ("mqtts", f"&ca={layout.CA_FILE}") if self.tls else ("mqtt", "")
+        return f"{scheme}://{user}@{BROKER}?password_file={layout.PASSWORD}{trust}"
 
-    def command(self, service: Service, folder: str = places.CONFIG) -> list[str]:
+    def command(self, service: Service, folder: str = layout.CONFIG) -> list[str]:
         """The arguments of ``flowprice``, with the service's file in that folder."""
-        file = f"{folder}/{service.file_inside}"
-        common = ["--ready-file", places.READY]
+        file = f"{folder}/{service.mounted_name}"
+        common = ["--ready-file", layout.READY]
         if self.name != DEFAULT_CLUSTER:
-            common.append(f"--cluster={literal(self.name)}")
+            common.append(f"--cluster={escape_variables(self.name)}")
+        for path in self.code(service):
+            chosen = f":{self.method.attribute}" if self.method and self.method.attribute else ""
+            common += ["--method", f"{layout.CONFIG}/{path}{chosen}"]
         if service.agent != VERIFIER:
             stay = "--live" if self.live else "--stay"
-            return ["agent", "--part", file, "--state", f"{places.STATE}/db", stay, *common]
+            return ["agent", "--part", file, "--state", f"{layout.STATE}/db", stay, *common]
         if self.live:
             common += ["--workers", str(self.workers)] if self.workers else []
             common += ["--ceiling", str(self.ceiling)] if self.ceiling else []
-            dashboard = ["--dashboard", f"0.0.0.0:{places.DASHBOARD_PORT}"]
-            return ["serve", file, "--no-agents", "--state", places.STATE, *dashboard, *common]
-        outputs = ["-o", places.RESULT, "--trace", places.TRACE]
+            dashboard = ["--dashboard", f"0.0.0.0:{layout.DASHBOARD_PORT}"]
+            return ["serve", file, "--no-agents", "--state", layout.STATE, *dashboard, *common]
+        outputs = ["-o", layout.RESULT, "--trace", layout.TRACE]
         return ["agent", VERIFIER, "--scenario", file, *outputs, "--wait", _WAIT, *common]
 
 
@@ -112,8 +128,14 @@ def cluster_of(
     ceiling: float | None = None,
 ) -> Cluster:
     """The demand must fit, unless the cluster is live."""
+    method = scenario.plugin
+    if method is not None and not isinstance(method, FilePlugin):
+        raise InputError(
+            f"the images have no package but flowprice, so give the method {method.id.name} as a "
+            f"file: {option('method', 'FILE.py')}"
+        )
     try:
-        parts = parts_of(scenario, cast_for(scenario, workers))
+        parts = parts_of(scenario, partition_for(scenario, workers, live=live))
     except NoStartError as error:
         raise InputError(str(error)) from None
     names = service_names([part.agent for part in parts])
@@ -121,14 +143,16 @@ def cluster_of(
         Service(part.agent, names[part.agent], f"parts/{names[part.agent]}.json", part.to_json())
         for part in parts
     ]
-    verifier = Service(VERIFIER, VERIFIER, places.SCENARIO_NAME, to_text(scenario, "json"))
-    return Cluster(members, verifier, workers_for(scenario, workers), name, tls, live, ceiling)
+    verifier = Service(VERIFIER, VERIFIER, layout.SCENARIO_NAME, to_text(scenario, "json"))
+    return Cluster(
+        members, verifier, workers_for(scenario, workers), name, tls, live, ceiling, method
+    )
 
 
-def literal(text: str) -> str:
-    """Text that Compose and Swarm will not search for variables."""
+def escape_variables(text: str) -> str:
+    """Keeps Compose and Swarm from substituting variables in the text."""
     return text.replace("$", "$$")
 
 
 def agent_label(agent: str) -> dict[str, str]:
-    return {places.AGENT_LABEL: quote(agent)}
+    return {layout.AGENT_LABEL: quote(agent)}

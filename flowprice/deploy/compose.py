@@ -2,13 +2,21 @@
 
 from typing import Any
 
-from flowprice.deploy import places
-from flowprice.deploy.cluster import ACL_FILE, SYSCTLS, Cluster, Service, agent_label, literal
+from flowprice.cluster.options import BROKER_VARIABLE
+from flowprice.deploy import layout
+from flowprice.deploy.cluster import (
+    ACL_FILE,
+    SYSCTLS,
+    Cluster,
+    Service,
+    agent_label,
+    escape_variables,
+)
+from flowprice.deploy.folder import with_header
 from flowprice.deploy.images import Images
 from flowprice.deploy.names import digest
-from flowprice.deploy.yaml_writing import Inline, Shared, to_yaml
-from flowprice.options import BROKER_VARIABLE
-from flowprice_protocol.names import BROKER, COORDINATOR, VERIFIER
+from flowprice.io.yaml_writing import Anchored, Inline, to_yaml
+from flowprice_protocol.names import BROKER, VERIFIER
 
 FILE = "docker-compose.yml"
 NETWORK = "cluster"
@@ -19,15 +27,16 @@ _USAGE = """\
   docker compose down --volumes                 remove the containers, passwords and state"""
 
 _LIVE_USAGE = f"""\
-  docker compose up -d             the dashboard is at http://127.0.0.1:{places.DASHBOARD_PORT}
+The service named "verifier" is this live cluster's controller.
+  docker compose up -d             the dashboard is at http://127.0.0.1:{layout.DASHBOARD_PORT}
   docker compose run --rm viewer   the status
   docker compose run --rm operator set source/NAME --rate 95
   docker compose down --volumes    remove the containers, passwords and state"""
 
-_CONFINED = {
+_HARDENING = {
     "restart": "unless-stopped",
     "read_only": True,
-    "tmpfs": Inline([places.SCRATCH]),
+    "tmpfs": Inline([layout.TMP]),
     "cap_drop": Inline(["ALL"]),
     "security_opt": Inline(["no-new-privileges:true"]),
 }
@@ -35,30 +44,35 @@ _CONFINED = {
 
 def compose_file(cluster: Cluster, images: Images, files: str) -> str:
     """``files`` is the folder of the cluster's files, as seen from the Compose file."""
-    files = literal(files)
-    agent = Shared(
+    files = escape_variables(files)
+    # One service builds the image that all share.
+    builder = cluster.members[0].name
+    agent = Anchored(
         "agent",
         {
             "image": images.name(),
             "pull_policy": "never",
             "networks": Inline([NETWORK]),
-            "depends_on": Inline([BROKER, COORDINATOR]),
+            "depends_on": Inline([BROKER, builder]),
             "sysctls": SYSCTLS,
-            **_CONFINED,
+            **_HARDENING,
         },
     )
     services = {BROKER: _broker(cluster, images, files)}
     for service in cluster.services:
-        services[service.name] = agent.plus(_agent(cluster, service, files))
-    # One service builds the image that all share.
-    services[COORDINATOR] |= {
+        services[service.name] = agent.extended(_agent(cluster, service, files))
+    services[builder] |= {
         "build": images.build(),
         "pull_policy": "build",
         "depends_on": Inline([BROKER]),
     }
-    services[VERIFIER] |= _verifier(cluster, services[VERIFIER])
+    central = services[VERIFIER]
+    central["depends_on"] = Inline([BROKER, *(member.name for member in cluster.members)])
+    if cluster.workers:
+        central["labels"][layout.WORKERS_LABEL] = str(cluster.workers)
+    central |= _controller(central) if cluster.live else _verifier(central)
     for client in cluster.clients:
-        services[client] = agent.plus(_client(cluster, client))
+        services[client] = agent.extended(_client(cluster, client))
     volumes = [
         *(f"login-{user}" for user in cluster.logins),
         *(f"state-{service.name}" for service in cluster.services),
@@ -71,7 +85,7 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
         "networks": {NETWORK: {"internal": True}, "published": {}},
         "volumes": {volume: {} for volume in volumes},
     }
-    return to_yaml(document, _LIVE_USAGE if cluster.live else _USAGE)
+    return with_header(to_yaml(document), _LIVE_USAGE if cluster.live else _USAGE)
 
 
 def _broker(cluster: Cluster, images: Images, files: str) -> dict[str, Any]:
@@ -84,12 +98,12 @@ def _broker(cluster: Cluster, images: Images, files: str) -> dict[str, Any]:
         "networks": Inline([NETWORK, "published"]),
         "ports": [f"127.0.0.1:${{FLOWPRICE_MQTT_PORT:-}}:{cluster.port}"],
         "volumes": [
-            f"{files}/{ACL_FILE}:{places.CONFIG}/{ACL_FILE}:ro,z",
+            f"{files}/{ACL_FILE}:{layout.CONFIG}/{ACL_FILE}:ro,z",
             *(["tls:/tls"] if cluster.tls else []),
             *logins,
         ],
         "labels": _labels(BROKER, cluster.acl()),
-        **_CONFINED,
+        **_HARDENING,
     }
 
 
@@ -98,43 +112,41 @@ def _agent(cluster: Cluster, service: Service, files: str) -> dict[str, Any]:
         "command": Inline(cluster.command(service)),
         "environment": {BROKER_VARIABLE: cluster.url(service.name)},
         "volumes": [
-            f"{files}/{service.file}:{places.CONFIG}/{service.file_inside}:ro,z",
-            f"login-{service.name}:{places.LOGIN}:ro",
-            f"state-{service.name}:{places.STATE}",
+            f"{files}/{service.file}:{layout.CONFIG}/{service.mounted_name}:ro,z",
+            *(f"{files}/{path}:{layout.CONFIG}/{path}:ro,z" for path in cluster.code(service)),
+            f"login-{service.name}:{layout.LOGIN}:ro",
+            f"state-{service.name}:{layout.STATE}",
         ],
         "labels": _labels(service.agent, service.content),
     }
 
 
-def _verifier(cluster: Cluster, plain: dict[str, Any]) -> dict[str, Any]:
-    workers = {places.WORKERS_LABEL: str(cluster.workers)} if cluster.workers else {}
-    members = Inline([BROKER, *(member.name for member in cluster.members)])
-    if cluster.live:
-        port = places.DASHBOARD_PORT
-        return {
-            "labels": plain["labels"] | workers | {places.LIVE_LABEL: "true"},
-            "depends_on": members,
-            "networks": Inline([NETWORK, "published"]),
-            "ports": [f"127.0.0.1:${{FLOWPRICE_DASHBOARD_PORT-{port}}}:{port}"],
-        }
+def _controller(service: dict[str, Any]) -> dict[str, Any]:
+    port = layout.DASHBOARD_PORT
     return {
-        "volumes": [*plain["volumes"], f"./out:{places.OUT}:z"],
-        "labels": plain["labels"] | workers,
-        "depends_on": members,
+        "labels": service["labels"] | {layout.LIVE_LABEL: "true"},
+        "networks": Inline([NETWORK, "published"]),
+        "ports": [f"127.0.0.1:${{FLOWPRICE_DASHBOARD_PORT-{port}}}:{port}"],
+    }
+
+
+def _verifier(service: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "volumes": [*service["volumes"], f"./out:{layout.OUT}:z"],
         "restart": "no",
-        # Root only to hand out/ to its user, and then to become that user.
+        # It starts as root to set the owner of out/, and then drops to that user.
         "user": "0:0",
         "cap_add": Inline(["CHOWN", "DAC_OVERRIDE", "SETGID", "SETUID"]),
     }
 
 
 def _client(cluster: Cluster, user: str) -> dict[str, Any]:
-    """Its profile keeps it out of ``up``; it is for ``docker compose run``."""
+    """A service for ``docker compose run``. Its profile keeps ``up`` from starting it."""
     return {
         "profiles": Inline(["clients"]),
         "command": Inline(["status"]),
         "environment": {BROKER_VARIABLE: cluster.url(user)},
-        "volumes": [f"login-{user}:{places.LOGIN}:ro"],
+        "volumes": [f"login-{user}:{layout.LOGIN}:ro"],
         "depends_on": [],
         "restart": "no",
         "healthcheck": {"disable": True},
@@ -143,4 +155,4 @@ def _client(cluster: Cluster, user: str) -> dict[str, Any]:
 
 def _labels(agent: str, content: str) -> dict[str, str]:
     """Compose replaces a container when its labels change, but does not look at mounted files."""
-    return agent_label(agent) | {places.FILE_LABEL: digest(content)}
+    return agent_label(agent) | {layout.FILE_LABEL: digest(content)}

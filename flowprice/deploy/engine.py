@@ -8,10 +8,10 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
-from flowprice.deploy import places
+from flowprice.deploy import layout
 from flowprice.deploy.compose import NETWORK
-from flowprice.errors import InputError
-from flowprice_lab.faults.director import CURES, Action
+from flowprice.errors import FlowpriceError, InputError, option
+from flowprice_agents.sim.fault_injector import RECOVERIES, Action
 from flowprice_protocol.names import VERIFIER
 
 if TYPE_CHECKING:
@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from docker.models.containers import Container
 
 _COMPOSE = "com.docker.compose"
-_FAULT_OF = {cure: fault for fault, cure in CURES.items()}
+_FAULT_OF = {recovery: fault for fault, recovery in RECOVERIES.items()}
 
 
-class EngineError(Exception):
-    """Docker cannot be reached, or will not do as asked."""
+class EngineError(FlowpriceError):
+    """Docker cannot be reached, or a request to it failed."""
 
 
 @contextmanager
@@ -47,7 +47,7 @@ def engine() -> Iterator["DockerClient"]:
 def project_in(client: "DockerClient", folder: Path) -> str:
     """The name of the cluster whose Compose file is in this folder."""
     verifiers = client.api.containers(
-        all=True, filters={"label": [f"{places.AGENT_LABEL}={VERIFIER}", f"{_COMPOSE}.project"]}
+        all=True, filters={"label": [f"{layout.AGENT_LABEL}={VERIFIER}", f"{_COMPOSE}.project"]}
     )
     projects: set[str] = {
         labels[f"{_COMPOSE}.project"]
@@ -57,30 +57,32 @@ def project_in(client: "DockerClient", folder: Path) -> str:
     if not projects:
         raise EngineError(f"no cluster is up from {folder.resolve()}; run 'docker compose up -d'")
     if len(projects) > 1:
-        raise InputError(f"choose a cluster with --project: {', '.join(sorted(projects))}")
+        raise InputError(
+            f"choose a cluster with {option('project')}: {', '.join(sorted(projects))}"
+        )
     return projects.pop()
 
 
 class Containers:
-    """One project's containers by agent. It remembers each fault until that is cured."""
+    """One project's containers by agent. It tracks which faults are active."""
 
     def __init__(self, client: "DockerClient", project: str) -> None:
         own = f"{_COMPOSE}.project={project}"
-        wanted = [own, places.AGENT_LABEL, f"{_COMPOSE}.oneoff=False"]
+        wanted = [own, layout.AGENT_LABEL, f"{_COMPOSE}.oneoff=False"]
         self.by_agent: dict[str, Container] = {
-            unquote(each.labels[places.AGENT_LABEL]): each
+            unquote(each.labels[layout.AGENT_LABEL]): each
             for each in client.containers.list(all=True, filters={"label": wanted})
         }
         networks = client.networks.list(filters={"label": [own, f"{_COMPOSE}.network={NETWORK}"]})
         if VERIFIER not in self.by_agent or not networks:
             raise EngineError(f"no cluster named {project} is up; run 'docker compose up -d'")
         self._network = networks[0]
-        self._in_force: dict[tuple[str, str], None] = {}
+        self._active_faults: dict[tuple[str, str], None] = {}
 
     def inject(self, action: Action, target: str) -> None:
-        """Faults may overlap: a dead container cannot be paused, but may be cut off."""
-        if action in CURES:
-            self._in_force[action, target] = None
+        """Faults may overlap: a dead container cannot be paused, but may be disconnected."""
+        if action in RECOVERIES:
+            self._active_faults[action, target] = None
         container = self._current(target)
         match action, container.status:
             case "kill", "running" | "paused" | "restarting":
@@ -88,7 +90,7 @@ class Containers:
                 container.wait()
             case "restart", "exited" | "created":
                 container.start()
-                if ("pause", target) in self._in_force:
+                if ("pause", target) in self._active_faults:
                     container.pause()
             case "pause", "running":
                 container.pause()
@@ -99,11 +101,11 @@ class Containers:
             case "heal", _ if not self._is_connected(container):
                 self._network.connect(container, aliases=[container.labels[f"{_COMPOSE}.service"]])
         if action in _FAULT_OF:
-            self._in_force.pop((_FAULT_OF[action], target), None)
+            self._active_faults.pop((_FAULT_OF[action], target), None)
 
-    def cure(self, agents: list[str]) -> None:
-        """Leave these running and connected, whoever did what to them."""
-        self._in_force = {key: None for key in self._in_force if key[1] not in agents}
+    def restore(self, agents: list[str]) -> None:
+        """Undo every fault on these agents: resume, reconnect and restart them."""
+        self._active_faults = {key: None for key in self._active_faults if key[1] not in agents}
         for agent in agents:
             for action in ("resume", "heal", "restart"):
                 self.inject(action, agent)
@@ -126,7 +128,7 @@ class Containers:
     def write(self, agent: str, path: str, content: bytes) -> None:
         """The path must be in one of the container's volumes."""
         entry, buffer = tarfile.TarInfo(PurePosixPath(path).name), io.BytesIO()
-        entry.size, entry.uid, entry.gid = len(content), places.USER_ID, places.USER_ID
+        entry.size, entry.uid, entry.gid = len(content), layout.USER_ID, layout.USER_ID
         with tarfile.open(fileobj=buffer, mode="w") as archive:
             archive.addfile(entry, io.BytesIO(content))
         self.by_agent[agent].put_archive(str(PurePosixPath(path).parent), buffer.getvalue())

@@ -1,32 +1,37 @@
-"""A container's first process: gets its files ready, then is the ``flowprice`` command."""
+"""A container's first process: prepares its files, then runs the ``flowprice`` command."""
 
+import logging
 import os
 import signal
 import sys
 import time
 from pathlib import Path
 
-from flowprice.deploy import places
+from flowprice.cluster.signals import interrupt_on_termination
+from flowprice.deploy import layout
 from flowprice.errors import ExitCode
+
+# Until the command sets up logging, warnings and errors go to standard error.
+_log = logging.getLogger(__name__)
 
 _LOGIN_POLL_SECONDS = 0.1
 
 
+# Process 1 ignores a signal unless it has a handler for it.
+@interrupt_on_termination(exit_code=128 + signal.SIGTERM)
 def main(arguments: list[str]) -> int:
-    # A first process hears only the signals that it has a handler for.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        join_pieces(Path(places.PIECES), Path(places.SCRATCH))
+        join_pieces(Path(layout.PIECES), Path(layout.TMP))
         arguments = [*arguments, *_planned_faults(arguments)]
         if os.geteuid() == 0:
-            _leave_root()
-        if places.RESULT in arguments:
-            set_aside([Path(places.RESULT), Path(places.TRACE)])
+            _drop_root()
+        if layout.RESULT in arguments:
+            rename_previous([Path(layout.RESULT), Path(layout.TRACE)])
     except OSError as error:
-        print(f"flowprice: {error.filename}: {error.strerror}", file=sys.stderr)
+        _log.error("flowprice: %s: %s", error.filename, error.strerror)
         return ExitCode.BAD_INPUT
     if not _await_login(arguments):
-        print("flowprice: the broker never started, so there is no password", file=sys.stderr)
+        _log.error("flowprice: the broker never started, so there is no password")
         return ExitCode.CLUSTER_FAILURE
     from flowprice import cli
 
@@ -40,8 +45,8 @@ def join_pieces(pieces: Path, folder: Path) -> None:
         (folder / name).write_bytes(b"".join(f.read_bytes() for f in files if f.stem == name))
 
 
-def set_aside(files: list[Path]) -> None:
-    """An earlier run's files must neither pass for this run's nor be lost to a failed start."""
+def rename_previous(files: list[Path]) -> None:
+    """Keeps an earlier run's files, under names that cannot be taken for this run's."""
     for file in files:
         if file.exists():
             file.replace(file.with_name(f"previous-{file.name}"))
@@ -49,31 +54,31 @@ def set_aside(files: list[Path]) -> None:
 
 def _planned_faults(arguments: list[str]) -> list[str]:
     """``flowprice deploy faults`` leaves a plan that holds for one start only."""
-    plan, kept = Path(places.PLAN), Path(places.SCRATCH, "faults.json")
+    plan, kept = Path(layout.PLAN), Path(layout.TMP, "faults.json")
     if not plan.exists():
         return []
     kept.write_bytes(plan.read_bytes())
     plan.unlink()
-    return ["--cue" if places.RESULT in arguments else "--faults", str(kept)]
+    return ["--cue" if layout.RESULT in arguments else "--faults", str(kept)]
 
 
-def _leave_root() -> None:
-    """Become someone who can write to the host's ``out/``, and whose files suit its user.
+def _drop_root() -> None:
+    """Switch to a user who can write to the host's ``out/``.
 
     Docker makes a missing ``out/`` as root. The user is whoever owns the cluster's files.
     """
-    out, scenario = Path(places.OUT), Path(places.CONFIG, places.SCENARIO_NAME)
+    out, scenario = Path(layout.OUT), Path(layout.CONFIG, layout.SCENARIO_NAME)
     owner = out.stat()
     if owner.st_uid == 0 and scenario.exists():
         owner = scenario.stat()
     if owner.st_uid == 0:
-        user = group = places.USER_ID
+        user = group = layout.USER_ID
         os.chown(out, 0, group)
         out.chmod(out.stat().st_mode | 0o070)
     else:
         user, group = owner.st_uid, owner.st_gid
         os.chown(out, user, group)
-    os.setgroups([places.USER_ID])
+    os.setgroups([layout.USER_ID])
     os.setgid(group)
     os.setuid(user)
 
@@ -81,11 +86,11 @@ def _leave_root() -> None:
 def _await_login(arguments: list[str]) -> bool:
     """The broker makes the login at its first start, and may start last."""
     url = os.environ.get("FLOWPRICE_BROKER", "")
-    needed = [Path(file) for file in (places.PASSWORD, places.AUTHORITY) if file in url]
+    needed = [Path(file) for file in (layout.PASSWORD, layout.CA_FILE) if file in url]
     if all(file.exists() for file in needed):
         return True
-    print("waiting for the broker to start", file=sys.stderr)
-    deadline = time.monotonic() + _patience(arguments)
+    _log.warning("waiting for the broker to start")
+    deadline = time.monotonic() + _timeout(arguments)
     while not all(file.exists() for file in needed):
         if time.monotonic() > deadline:
             return False
@@ -93,7 +98,7 @@ def _await_login(arguments: list[str]) -> bool:
     return True
 
 
-def _patience(arguments: list[str]) -> float:
+def _timeout(arguments: list[str]) -> float:
     from flowprice_protocol.units import parse_duration
 
     try:
@@ -105,5 +110,5 @@ def _patience(arguments: list[str]) -> float:
 if __name__ == "__main__":
     code = main(sys.argv[1:])
     sys.stdout.flush()
-    # Taking the interpreter apart would be most of the time that a container needs to stop.
+    # The interpreter's shutdown would take most of the time that a container needs to stop.
     os._exit(code)

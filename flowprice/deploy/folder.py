@@ -1,52 +1,71 @@
-"""Writing a cluster's files without touching anything that is not ours."""
+"""Writing a cluster's files, without overwriting a file that the user made."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
 from flowprice.deploy.images import FOLDER
-from flowprice.deploy.yaml_writing import MARK
-from flowprice.errors import InputError
-from flowprice.output import write_atomically
+from flowprice.deploy.layout import METHOD_FOLDER
+from flowprice.errors import InputError, option
+from flowprice.io.atomic import write_atomically
 
 SECRETS = "secrets"
 
+# These first words tell a generated file from a user's own.
+_GENERATED = "# Written by flowprice deploy"
 _MARKER = ".flowprice"
-_MARKER_TEXT = f"{MARK}, which overwrites this folder.\nformat: 1\n"
-_PRUNED = ("parts", "pieces", FOLDER, SECRETS)
+_MARKER_TEXT = f"{_GENERATED}, which overwrites this folder.\nformat: 1\n"
+_PRUNED = ("parts", "pieces", METHOD_FOLDER, FOLDER, SECRETS)
 
 
-def claim(main_file: Path, folder: Path) -> None:
-    """Refuse a file or folder that an earlier ``flowprice deploy`` did not make."""
-    try:
-        if main_file.exists() and not main_file.read_bytes().startswith(MARK.encode()):
-            raise InputError(f"{main_file}: exists and is not ours; move it, or choose another -o")
-        if folder.exists() and not (folder / _MARKER).exists() and any(folder.iterdir()):
-            raise InputError(f"{folder}: has other files; move them, or choose another --files")
-    except OSError as error:
-        raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
-    _write(folder / _MARKER, _MARKER_TEXT, 0o644)
+def with_header(text: str, comment: str) -> str:
+    """A Compose or stack file's text, marked as generated."""
+    lines = "".join(f"# {line}\n" for line in comment.splitlines())
+    return f"{_GENERATED}, which overwrites any edits.\n{lines}\n{text}"
 
 
 def write_cluster(
     main_file: Path, text: str, folder: Path, files: Mapping[str, str | bytes]
 ) -> None:
-    """Files from an earlier cluster in the claimed folder go, once the new ones are whole."""
+    """An earlier cluster's leftover files are removed only after the new ones are written."""
     try:
+        _refuse_users_files(main_file, folder)
+        _write(folder / _MARKER, _MARKER_TEXT, 0o644)
         if any(Path(name).is_relative_to(SECRETS) for name in files):
             (folder / SECRETS).mkdir(mode=0o700, exist_ok=True)
         for name, content in files.items():
             # A container's user is not the file's owner.
             _write(folder / name, content, 0o600 if Path(name).is_relative_to(SECRETS) else 0o644)
         _write(main_file, text, 0o644)
-        for stale in [file for name in _PRUNED for file in (folder / name).rglob("*")]:
-            if stale.is_file() and stale.relative_to(folder).as_posix() not in files:
-                stale.unlink()
+        _remove_stale(folder, files)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}") from None
 
 
-def seen_from(main_file: Path, path: Path) -> str:
+def _refuse_users_files(main_file: Path, folder: Path) -> None:
+    if main_file.exists() and not main_file.read_bytes().startswith(_GENERATED.encode()):
+        raise InputError(
+            f"{main_file}: exists and was not written by flowprice; "
+            f"move it, or choose another {option('output')}"
+        )
+    if folder.exists() and not (folder / _MARKER).exists() and any(folder.iterdir()):
+        raise InputError(
+            f"{folder}: has other files; move them, or choose another {option('files')}"
+        )
+
+
+def _remove_stale(folder: Path, current: Collection[str]) -> None:
+    """Empty folders go too, since Python would import one as a package."""
+    paths = [path for name in _PRUNED for path in (folder / name).rglob("*")]
+    for path in sorted(paths, reverse=True):  # A folder's contents come before it.
+        if path.is_file():
+            if path.relative_to(folder).as_posix() not in current:
+                path.unlink()
+        elif path.is_dir() and not path.is_symlink() and not any(path.iterdir()):
+            path.rmdir()
+
+
+def relative_path(main_file: Path, path: Path) -> str:
     """A relative path, written so that Compose cannot take it for a volume's name."""
     relative = Path(os.path.relpath(path.resolve(), main_file.parent.resolve())).as_posix()
     if ":" in relative or not relative.isprintable():

@@ -1,12 +1,12 @@
-"""The files that the two images are built from, with or without a source tree at hand."""
+"""The files that the two images are built from, from a source tree or an installed wheel."""
 
 import importlib.util
 from pathlib import Path
 from typing import NamedTuple
 
-from flowprice.deploy.cluster import literal
+from flowprice.deploy.cluster import escape_variables
 from flowprice.deploy.names import digest
-from flowprice.errors import InputError
+from flowprice.errors import InputError, option
 
 BASE = "python:3.11-slim-bookworm"
 DOCKERFILE = "deploy/Dockerfile"
@@ -14,7 +14,7 @@ FOLDER = "image"
 
 _PACKAGES = (
     "flowprice",
-    *(f"{part}/flowprice_{part}" for part in ("agents", "broker", "lab", "protocol", "solver")),
+    *(f"{part}/flowprice_{part}" for part in ("agents", "broker", "protocol", "solver")),
 )
 # The wheel carries these in _SHIPPED; pyproject.toml lists them under force-include.
 BUILD_FILES = (
@@ -41,7 +41,7 @@ class Images(NamedTuple):
         return f"${{FLOWPRICE_IMAGE:-flowprice}}{suffix}:${{FLOWPRICE_TAG:-{self.tag}}}"
 
     def build(self, *, broker: bool = False) -> dict[str, object]:
-        context = literal(self.context)
+        context = escape_variables(self.context)
         where = {"context": f"{context}/broker"} if broker else {"context": context}
         dockerfile = {} if broker else {"dockerfile": DOCKERFILE}
         return {**where, **dockerfile, "args": {"BASE": f"${{FLOWPRICE_BASE:-{BASE}}}"}}
@@ -53,7 +53,7 @@ def build_files_folder() -> Path:
 
 
 def source_tree() -> dict[str, bytes]:
-    """This very installation, laid out as in the repository."""
+    """The installed package's files, laid out as in the repository."""
     tree = {name: (build_files_folder() / name).read_bytes() for name in BUILD_FILES}
     for home in _PACKAGES:
         spec = importlib.util.find_spec(Path(home).name)
@@ -69,11 +69,13 @@ def source_tree() -> dict[str, bytes]:
 
 
 def tag_of(tree: dict[str, bytes]) -> str:
-    """Compose builds only an image that is missing, so other code must mean another name."""
+    """Compose builds only an image that is missing, so the tag changes with the code."""
     return digest("".join(f"{name} {digest(content, 64)}\n" for name, content in tree.items()))
 
 
 def check_source(folder: Path) -> None:
     for name in BUILD_FILES:
         if not (folder / name).is_file():
-            raise InputError(f"--source {folder}: not flowprice's source tree; it has no {name}")
+            raise InputError(
+                f"{option('source', folder)}: not flowprice's source tree; it has no {name}"
+            )

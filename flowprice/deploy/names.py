@@ -18,10 +18,10 @@ def digest(content: str | bytes, length: int = 12) -> str:
 
 
 def service_names(agents: Sequence[str]) -> dict[str, str]:
-    """``node-sn1`` for ``node/SN1``. Names that would then be alike get a mark of their own."""
+    """``node-sn1`` for ``node/SN1``. Names that would then be alike get a hash as a suffix."""
     plain = {agent: _plain(agent) for agent in agents}
     uses = Counter(plain.values())
-    # A plain name never has two hyphens in a row, so a marked one cannot equal it.
+    # A plain name never has two hyphens in a row, so a suffixed one cannot equal it.
     return {
         agent: name if uses[name] == 1 else f"{name}--{digest(agent, 8)}"
         for agent, name in plain.items()

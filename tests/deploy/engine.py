@@ -15,8 +15,8 @@ import flowprice
 from tests.brokers import require_program, wait_until
 
 # One worker takes them all, so that the images are built once.
-ON_THE_ENGINE = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
-PATIENCE = 300
+DOCKER_MARKS = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+TIMEOUT = 300
 
 
 def docker(*arguments, check=True):
@@ -28,7 +28,7 @@ def docker(*arguments, check=True):
 
 def eventually(condition):
     """``wait_until`` for a condition that asks Docker, and so is costly."""
-    return wait_until(lambda: condition() or time.sleep(0.25), PATIENCE)
+    return wait_until(lambda: condition() or time.sleep(0.25), TIMEOUT)
 
 
 def logs(container):

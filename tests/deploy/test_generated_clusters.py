@@ -9,7 +9,7 @@ import pytest
 
 from tests.brokers import free_port
 from tests.deploy.engine import (
-    ON_THE_ENGINE,
+    DOCKER_MARKS,
     Project,
     assert_optimal,
     docker,
@@ -17,8 +17,9 @@ from tests.deploy.engine import (
     remove_volumes,
 )
 from tests.deploy.samples import ODD_NODES, deploy, flowprice, saved, scenario_of
+from tests.methods.samples import EXAMPLE
 
-pytestmark = ON_THE_ENGINE
+pytestmark = DOCKER_MARKS
 
 # A crowded machine must not look like a failed agent.
 SETTINGS = ["--deadline", "120s"]
@@ -56,6 +57,41 @@ def test_odd_names_over_tls_then_a_changed_scenario_over_what_was_left(tmp_path,
         assert json.loads((folder / "out/previous-result.json").read_text())["status"] == "optimal"
 
 
+def test_a_users_method_runs_in_containers_through_a_kill(tmp_path, tag):
+    scenario = scenario_of(["web"], ["a", "b"])
+    file = saved(scenario, tmp_path / "scenario.json")
+    assert deploy("compose", file, "-o", tmp_path, "--method", EXAMPLE, *SETTINGS) == 0
+    with Project(tmp_path, tag) as project:
+        project.compose("up", "-d", "--no-build")
+        code, result = project.verdict()
+        assert (code, result["method"]) == (0, "projected_gradient")
+        assert_optimal(result, scenario)
+
+        faults = ["--kill", "node/a@1:0s", "--kill", "verifier@2:0s", "--json"]
+        again = json.loads(flowprice("deploy", "faults", "--dir", tmp_path, *faults).stdout)
+        assert (again["flows"], again["faults"]["kills"]) == (result["flows"], 2)
+
+
+def test_the_async_method_runs_in_containers_once_and_live(tmp_path, tag):
+    file = saved(scenario_of(["web"], ["a", "b"]), tmp_path / "scenario.json")
+    options = ["-o", tmp_path, "--method", "async", "--gap", "1e-9", *SETTINGS]
+    assert deploy("compose", file, *options) == 0
+    with Project(tmp_path, tag) as project:
+        project.compose("up", "-d", "--no-build")
+        code, result = project.verdict()
+        assert (code, result["method"]) == (0, "async")
+        assert "coordinator" not in project.containers()
+        faults = ["--kill", "node/a@1:0s", "--json"]
+        again = json.loads(flowprice("deploy", "faults", "--dir", tmp_path, *faults).stdout)
+        assert (again["status"], again["faults"]["kills"]) == ("optimal", 1)
+
+        assert deploy("compose", file, *options, "--live") == 0
+        project.compose("up", "-d", "--no-build")
+        change = ["set", "source/web", "--rate", "20", "--wait", "--json", "--timeout", "300"]
+        status = json.loads(project.compose("run", "--rm", "-T", "operator", *change).stdout)
+        assert (status["status"], status["live"]["rates"]) == ("optimal", {"web": 20})
+
+
 def test_in_a_live_cluster_only_the_operator_can_set(tmp_path, tag):
     scenario = scenario_of(["web"], ["a", "b"])
     file = saved(scenario, tmp_path / "scenario.json")
@@ -85,6 +121,13 @@ def test_in_a_live_cluster_only_the_operator_can_set(tmp_path, tag):
         assert deploy("faults", plan, "--dir", tmp_path) == 0
         assert project.containers()["node-b"]["State"]["Paused"]
         docker("unpause", project.id_of("node-b"))
+
+        started = project.containers()["verifier"]["State"]["StartedAt"]
+        saved({"events": [{"at": 0, "kill": "controller", "for": 0}]}, plan)
+        assert deploy("faults", plan, "--dir", tmp_path) == 0
+        assert project.containers()["verifier"]["State"]["StartedAt"] != started
+        status = run("viewer", "status", "--wait", "--json", "--timeout", "300")
+        assert_optimal(json.loads(status.stdout), scenario)
 
 
 @pytest.fixture

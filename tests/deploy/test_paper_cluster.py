@@ -7,7 +7,7 @@ import pytest
 from flowprice_protocol.topics import Topics
 from tests.brokers import wait_until
 from tests.deploy.engine import (
-    ON_THE_ENGINE,
+    DOCKER_MARKS,
     Project,
     assert_optimal,
     connect,
@@ -17,7 +17,7 @@ from tests.deploy.engine import (
 )
 from tests.deploy.samples import deploy, flowprice, read_yaml, saved
 
-pytestmark = ON_THE_ENGINE
+pytestmark = DOCKER_MARKS
 
 MQTT_PORT = 1883
 
@@ -60,6 +60,13 @@ def test_a_container_holds_one_part_and_one_password(cluster):
     listing = "find /etc/flowprice /login /logins /out -type f 2>/dev/null; true"
     found = docker("exec", cluster.id_of("source-p0"), "sh", "-c", listing).stdout.split()
     assert found == ["/etc/flowprice/part.json", "/login/password"]
+
+
+def test_the_broker_alone_can_read_its_acl_and_passwords(cluster):
+    """Mosquitto 2.0.21 warns that it will refuse them otherwise."""
+    files = "$(sed -nE 's/^(acl|password)_file //p' /opt/broker/mosquitto.conf)"
+    found = docker("exec", cluster.id_of("broker"), "sh", "-c", f"stat -c %u:%g:%a {files}")
+    assert found.stdout.split() == ["10001:10001:600"] * 2
 
 
 def test_a_client_without_its_own_password_is_refused(cluster):

@@ -1,4 +1,4 @@
-"""What the images, the generated files and the code in a container agree on."""
+"""Paths, labels and ids that the images, the generated files and the entry point share."""
 
 USER_ID = 10001
 
@@ -6,15 +6,16 @@ CONFIG = "/etc/flowprice"
 PIECES = f"{CONFIG}/pieces"
 LOGIN = "/login"
 PASSWORD = f"{LOGIN}/password"
-AUTHORITY = f"{LOGIN}/ca.pem"
+CA_FILE = f"{LOGIN}/ca.pem"
 STATE = "/state"
 PLAN = f"{STATE}/faults.json"
-SCRATCH = "/tmp"
-READY = f"{SCRATCH}/ready"
+TMP = "/tmp"
+READY = f"{TMP}/ready"
 OUT = "/out"
 RESULT = f"{OUT}/result.json"
 TRACE = f"{OUT}/trace.jsonl"
 
+METHOD_FOLDER = "method"
 PART_NAME = "part.json"
 SCENARIO_NAME = "scenario.json"
 

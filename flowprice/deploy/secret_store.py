@@ -9,13 +9,13 @@ from pathlib import Path
 from flowprice.deploy.folder import SECRETS
 from flowprice.deploy.images import build_files_folder
 from flowprice.deploy.names import digest
-from flowprice.errors import InputError
+from flowprice.errors import InputError, option
 
 KEY, CERTIFICATE = "key.pem", "certificate.pem"
 
 
-class Vault:
-    """``files`` is what to write, by path in the stack's folder."""
+class SecretStore:
+    """``files`` holds the secrets to write, by their paths in the stack's folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder / SECRETS
@@ -24,24 +24,24 @@ class Vault:
 
     def password(self, user: str) -> str:
         """The path of this user's password."""
-        return self.keep(user, self._earlier(user) or f"{secrets.token_hex(24)}\n".encode())
+        return self.add(user, self._stored(user) or f"{secrets.token_hex(24)}\n".encode())
 
     def certificate(self) -> dict[str, str]:
         """The paths of the broker's key and certificate."""
-        pair = {name: self._earlier(name) for name in (KEY, CERTIFICATE)}
-        pair = pair if all(pair.values()) else _certified()
-        return {name: self.keep(name, content) for name, content in pair.items()}
+        pair = {name: self._stored(name) for name in (KEY, CERTIFICATE)}
+        pair = pair if all(pair.values()) else _new_certificate()
+        return {name: self.add(name, content) for name, content in pair.items()}
 
-    def keep(self, name: str, content: bytes) -> str:
+    def add(self, name: str, content: bytes) -> str:
         path = f"{SECRETS}/{name}"
         self.files.setdefault(path, content)
         return path
 
     def fingerprint(self, path: str) -> str:
-        """Changes with the secret, and gives no means to guess it."""
+        """A salted hash: it changes with the secret, and does not reveal it."""
         return digest(self._salt + self.files[path])
 
-    def _earlier(self, name: str) -> bytes:
+    def _stored(self, name: str) -> bytes:
         try:
             return self.files.get(f"{SECRETS}/{name}") or (self._folder / name).read_bytes()
         except FileNotFoundError:
@@ -50,12 +50,12 @@ class Vault:
             raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from None
 
 
-def _certified() -> dict[str, bytes]:
+def _new_certificate() -> dict[str, bytes]:
     if not (shutil.which("sh") and shutil.which("openssl")):
-        raise InputError("--tls needs sh and openssl, to make the broker's certificate")
+        raise InputError(f"{option('tls')} needs sh and openssl, to make the broker's certificate")
     with tempfile.TemporaryDirectory() as folder:
         script = build_files_folder() / "broker/certify.sh"
         done = subprocess.run(["sh", script, folder], capture_output=True, text=True, check=False)
         if done.returncode:
-            raise InputError(f"--tls: openssl made no certificate: {done.stderr.strip()}")
+            raise InputError(f"{option('tls')}: openssl made no certificate: {done.stderr.strip()}")
         return {name: Path(folder, name).read_bytes() for name in (KEY, CERTIFICATE)}

@@ -14,9 +14,9 @@ import pytest
 from paho.mqtt.client import topic_matches_sub
 
 import flowprice
+from flowprice.cluster.partitioning import MAX_NODES, MAX_WORKERS
 from flowprice.deploy.images import BUILD_FILES, source_tree
 from flowprice.deploy.names import service_names
-from flowprice.running.casting import MAX_NODES, MAX_WORKERS
 from flowprice_protocol.topics import Topics
 from tests.brokers import require_program
 from tests.deploy import samples
@@ -48,6 +48,13 @@ def test_the_shipped_clusters_are_what_the_generator_writes(tmp_path):
     assert {"docker-compose.yml", "deploy/live/docker-compose.yml"} <= written.keys()
     stale = [name for name in written if (REPOSITORY / name).read_bytes() != written[name]]
     assert not stale, "run deploy/regenerate"
+
+
+@pytest.mark.parametrize("folder", [".", "deploy/live", "deploy/learning"])
+def test_the_standalone_compose_reads_the_files_too(folder):
+    """In CI this is version 1.29, while the clusters run on version 2."""
+    command = [require_program("docker-compose"), "config", "--quiet"]
+    subprocess.run(command, cwd=REPOSITORY / folder, check=True)
 
 
 def test_the_loaded_example_is_larger_and_heavily_loaded():
