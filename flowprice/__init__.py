@@ -3,47 +3,30 @@
 import importlib
 from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from flowprice.errors import InputError
-    from flowprice.live.client import ClusterError, change, status
-    from flowprice.result import Result, read_result
-    from flowprice.running.api import run
-    from flowprice.scenario import Scenario, load, save
-    from flowprice.solving import solve, verify
-    from flowprice_solver.models import DelayModel
+__version__ = "0.1.0"
 
-__all__ = [
-    "ClusterError",
-    "DelayModel",
-    "InputError",
-    "Result",
-    "Scenario",
-    "change",
-    "load",
-    "read_result",
-    "run",
-    "save",
-    "solve",
-    "status",
-    "verify",
-]
 
 # Every agent's process imports this package, and must not pay for what it does not use.
 _HOMES = {
     "ClusterError": "flowprice.live.client",
     "DelayModel": "flowprice_solver.models",
     "InputError": "flowprice.errors",
-    "Result": "flowprice.result",
+    "Result": "flowprice.verifier.result",
     "Scenario": "flowprice.scenario",
     "change": "flowprice.live.client",
     "load": "flowprice.scenario",
-    "read_result": "flowprice.result",
-    "run": "flowprice.running.api",
+    "read_result": "flowprice.verifier.result",
+    "run": "flowprice.cluster.run",
     "save": "flowprice.scenario",
-    "solve": "flowprice.solving",
+    "solve": "flowprice.verifier.solving",
     "status": "flowprice.live.client",
-    "verify": "flowprice.solving",
+    "verify": "flowprice.verifier.solving",
 }
+
+if TYPE_CHECKING:
+    from flowprice.api import *  # noqa: F403
+else:
+    __all__ = list(_HOMES)
 
 
 def __getattr__(name: str) -> object:
@@ -53,4 +36,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*_HOMES, "__version__"]

@@ -6,6 +6,9 @@ import pytest
 
 pytest_plugins = ["tests.brokers", "tests.browser"]
 
+# Once a test has used gRPC, its fork handlers would crash the proxies that later tests start.
+os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"
+
 
 def _fail_if_skipped(report):
     if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):

@@ -1,0 +1,25 @@
+"""The public functions and classes. ``import flowprice`` loads each of them on first use."""
+
+from flowprice.cluster.run import run
+from flowprice.errors import InputError
+from flowprice.live.client import ClusterError, change, status
+from flowprice.scenario import Scenario, load, save
+from flowprice.verifier.result import Result, read_result
+from flowprice.verifier.solving import solve, verify
+from flowprice_solver.models import DelayModel
+
+__all__ = [
+    "ClusterError",
+    "DelayModel",
+    "InputError",
+    "Result",
+    "Scenario",
+    "change",
+    "load",
+    "read_result",
+    "run",
+    "save",
+    "solve",
+    "status",
+    "verify",
+]

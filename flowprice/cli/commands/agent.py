@@ -1,0 +1,258 @@
+"""``flowprice agent``: one source, worker, node, coordinator or verifier."""
+
+import argparse
+import contextlib
+import logging
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from flowprice.cli.flags import (
+    add_cluster_arguments,
+    add_measure_arguments,
+    add_output_arguments,
+    add_settings_arguments,
+    settings_from,
+)
+from flowprice.cli.output import check_outputs, finish, print_traceback
+from flowprice.cli.values import seconds
+from flowprice.cli.xds_flags import add_server_arguments, check_server_arguments, xds_server
+from flowprice.cluster.parts import Part, parts_of
+from flowprice.cluster.signals import interrupt_on_termination
+from flowprice.cluster.standalone_agent import AgentError, AgentOptions, run_agent
+from flowprice.errors import ExitCode, InputError
+from flowprice.io.errors import unknown
+from flowprice.io.reading import read_model
+from flowprice.live.address_file import awaited_address, find_broker, not_served
+from flowprice_agents.core.machine import Machine, NetworkModel, Outcome
+from flowprice_protocol.names import NODE, SOURCE, VERIFIER, role_of, short_name
+from flowprice_protocol.settings import ASYNC, METHOD_NAMES
+
+# An agent with a part needs no reader of scenarios or plans, and is smaller without them.
+if TYPE_CHECKING:
+    from flowprice.live.steering import ProxyUpdater
+    from flowprice.scenario import Scenario
+    from flowprice_agents.methods.plugin import Plugin
+
+_log = logging.getLogger(__name__)
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "agent",
+        nargs="*",
+        metavar="AGENT",
+        help="source/NAME, node/NAME, worker/NUMBER, coordinator or verifier",
+    )
+    given = parser.add_mutually_exclusive_group(required=True)
+    given.add_argument("--scenario", help="a file or example to take the agent's numbers from")
+    given.add_argument("--part", metavar="FILE", help="a file with only this agent's numbers")
+    parser.add_argument("--workers", type=int, metavar="N", help="the cluster has N workers")
+    add_cluster_arguments(parser, "the one that your serve started; without --live, localhost")
+    parser.add_argument("--state", type=Path, metavar="FILE", help="keep durable state here")
+    parser.add_argument(
+        "--wait",
+        type=seconds(),
+        default=60.0,
+        metavar="TIME",
+        help="how long to wait for the broker and the other agents (default 60s)",
+    )
+    parser.add_argument("--stay", action="store_true", help="wait for ever, and serve every run")
+    parser.add_argument("--ready-file", type=Path, metavar="FILE", help="exists while connected")
+    parser.add_argument("--faults", metavar="FILE", help="apply this plan's network rules")
+    # For `flowprice deploy faults`: the verifier asks for this plan's events as rounds pass.
+    parser.add_argument("--cue", metavar="FILE", help=argparse.SUPPRESS)
+    live = parser.add_argument_group("joining a live cluster, which under async needs no serve")
+    live.add_argument("--live", action="store_true", help="join it, and stay until told to end")
+    live.add_argument("--proxy", metavar="URL", help="a source steers this running proxy")
+    add_measure_arguments(live)
+    add_server_arguments(parser)
+    add_settings_arguments(parser)
+    add_output_arguments(parser)
+    parser.add_argument("--trace", metavar="FILE", help="the verifier saves every round here")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    name = "/".join(arguments.agent)
+    options = _options(arguments)
+    _check_steering(arguments)
+    if name == VERIFIER and arguments.live:
+        raise InputError("the verifier of a live cluster is 'flowprice serve --no-agents'")
+    if name == VERIFIER:
+        return _verify(arguments, options)
+    if arguments.json or arguments.output or arguments.csv or arguments.trace:
+        raise InputError(
+            "only the verifier has a result; --json, -o, --csv and --trace are its own"
+        )
+    # An agent that is told to end has not failed. For the verifier, 0 would pass for a verdict.
+    with interrupt_on_termination(exit_code=0):
+        part = _part(name, arguments)
+        return _run(part, _plugin(part, arguments), options, arguments)
+
+
+def _check_steering(arguments: argparse.Namespace) -> None:
+    check_server_arguments(arguments)
+    steers = arguments.proxy or arguments.xds
+    if (steers and not arguments.live) or ((arguments.measure or arguments.learn) and not steers):
+        raise InputError("--learn or --measure needs --proxy or --xds, and those need --live")
+    if arguments.proxy and arguments.xds:
+        raise InputError("a source steers either a --proxy or the clients of --xds, not both")
+
+
+def _run(
+    part: Part, plugin: "Plugin | None", options: AgentOptions, arguments: argparse.Namespace
+) -> int:
+    if plugin:
+        part = part.model_copy(update={"method": plugin.id})
+    options, stays = (
+        replace(options, fingerprint=part.fingerprint),
+        arguments.stay or arguments.live,
+    )
+    try:
+        if arguments.live:
+            with _updater(part.agent, arguments) as updater:
+                machine = _join_live(part, updater, options, arguments)
+        else:
+            machine = run_agent(
+                part.spec(options.timeout, plugin),
+                options,
+                until=lambda machine: machine.outcome is not None and not stays,
+            )
+        failure, traceback = machine.outcome if machine.outcome and not stays else Outcome()
+        print_traceback(traceback)
+    except AgentError as error:
+        failure = str(error)
+    _log.log(logging.ERROR if failure else logging.INFO, "%s: %s", part.agent, failure or "done")
+    return ExitCode.CLUSTER_FAILURE if failure else ExitCode.OPTIMAL
+
+
+@contextlib.contextmanager
+def _updater(agent: str, arguments: argparse.Namespace) -> Iterator["ProxyUpdater | None"]:
+    if not (arguments.proxy or arguments.xds):
+        yield None
+        return
+    if role_of(agent) != SOURCE:
+        flag = "--proxy" if arguments.proxy else "--xds"
+        raise InputError(f"{flag}: only a source steers a proxy, and this is {agent}")
+    from flowprice.cli.proxy_flags import report_interval, updater_from, xds_updater
+
+    if arguments.proxy:
+        yield updater_from(arguments.proxy, arguments)
+        return
+    with xds_server(arguments, [short_name(agent)], report_interval(arguments)) as (server, _):
+        yield xds_updater(server, short_name(agent), arguments)
+
+
+def _join_live(
+    part: Part,
+    steering: "ProxyUpdater | None",
+    options: AgentOptions,
+    arguments: argparse.Namespace,
+) -> Machine:
+    from flowprice.live.member import live_spec
+
+    # With async there need be no serve, and the broker is then on this host, as without --live.
+    if arguments.broker is None and part.settings.method != ASYNC:
+        address = awaited_address(options.cluster, time.monotonic() + arguments.wait, None)
+        if address is None:
+            raise AgentError(not_served(options.cluster))
+        options = replace(options, address=address)
+    spec = live_spec(part, steering.options if steering else None)
+    # The split that is in effect outlasts a change of the source's own numbers.
+    return run_agent(spec, replace(options, fingerprint=f"live {part.agent}"), side_task=steering)
+
+
+def _options(arguments: argparse.Namespace) -> AgentOptions:
+    return AgentOptions(
+        address=find_broker(arguments.broker, arguments.cluster),
+        cluster=arguments.cluster,
+        timeout=None if arguments.stay or arguments.live else arguments.wait,
+        state=arguments.state,
+        ready_file=arguments.ready_file,
+        network_faults=_network_faults(arguments.faults) if arguments.faults else None,
+    )
+
+
+def _network_faults(path: str) -> NetworkModel | None:
+    from flowprice.cluster.fault_plans import read_plan
+    from flowprice_agents.sim.network_faults import NetworkFaults
+
+    _, plan = read_plan(path)
+    return NetworkFaults(plan, patterns=True) if plan.network else None
+
+
+def _scenario(arguments: argparse.Namespace) -> "Scenario":
+    from flowprice.scenario import load
+    from flowprice.scenario.overrides import with_settings
+
+    scenario = with_settings(load(arguments.scenario), **settings_from(arguments))
+    is_planned = arguments.live and scenario.settings.method != ASYNC
+    return with_settings(scenario, method="newton") if is_planned else scenario
+
+
+def _verify(arguments: argparse.Namespace, options: AgentOptions) -> int:
+    from flowprice.cli.progress import RoundProgress
+    from flowprice.cluster.standalone_verifier import verify_run
+
+    if arguments.part or arguments.state or arguments.stay:
+        raise InputError(
+            "the verifier judges one run of a --scenario: no --part, --state or --stay"
+        )
+    check_outputs(arguments)
+    faults = None
+    if arguments.cue:
+        from flowprice.cluster.fault_plans import read_plan
+        from flowprice.deploy.fault_requests import RemoteFaultTarget
+
+        faults = read_plan(arguments.cue)[1], RemoteFaultTarget()
+    with RoundProgress() as progress:
+        result, problem = verify_run(
+            _scenario(arguments), options, arguments.trace, progress, faults
+        )
+    return finish(result, arguments, problem)
+
+
+def _plugin(part: Part, arguments: argparse.Namespace) -> "Plugin | None":
+    """The method that the flag names. A part can only insist on one."""
+    plugin = None
+    if arguments.method not in (None, *METHOD_NAMES):
+        from flowprice.methods.loading import load_method
+
+        plugin = load_method(arguments.method)
+    if part.method and not (plugin and plugin.id.digest == part.method.digest):
+        remedy = f"--method is {plugin.id}" if plugin else "its code must be given with --method"
+        raise InputError(
+            f"{arguments.part}: this part is for the method {part.method}, and {remedy}"
+        )
+    return plugin
+
+
+def _part(name: str, arguments: argparse.Namespace) -> Part:
+    if arguments.part:
+        part = read_model(arguments.part, Part)
+        if name and name != part.agent:
+            raise InputError(f"{arguments.part}: this is the part of {part.agent}, not of {name}")
+        settings = settings_from(arguments)
+        if arguments.method not in METHOD_NAMES:
+            del settings["method"]
+        if arguments.workers or any(settings.values()):
+            raise InputError("settings and --workers go with --scenario; a part has its own")
+        return part
+    from flowprice.cluster.partitioning import NoStartError, partition_for
+    from flowprice.verifier.infeasible import stranded_result
+
+    scenario = _scenario(arguments)
+    if not arguments.live and (stranded := stranded_result(scenario)):
+        raise InputError(stranded.message)
+    try:
+        partition = partition_for(scenario, arguments.workers, live=arguments.live)
+    except NoStartError as error:
+        raise InputError(str(error)) from None
+    parts = {each.agent: each for each in parts_of(scenario, partition)}
+    if name not in parts:
+        if name in (f"{NODE}/{node}" for node in scenario.drained):
+            raise InputError(f"{name} is drained, so a run needs no agent for it")
+        raise InputError(unknown("agent", name, [*parts, VERIFIER]))
+    return parts[name]

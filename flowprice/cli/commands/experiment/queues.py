@@ -1,0 +1,66 @@
+"""``flowprice experiment queues``: policies compared job by job."""
+
+import argparse
+import json
+
+from flowprice.cli.output import check_outputs, finish, save_text
+from flowprice.cli.progress import Progress
+from flowprice.cli.scenario import add_scenario_arguments, scenario_from
+from flowprice.cli.values import names_among, whole_number
+from flowprice.errors import InputError
+from flowprice.experiments.queues.experiment import (
+    LEAST_JOBS,
+    MOST_JOBS,
+    POLICIES,
+    compare,
+)
+from flowprice.experiments.queues.text import lines
+from flowprice.io.escaping import printable
+from flowprice.queueing.stations import why_unsupported
+from flowprice.verifier.infeasible import infeasible_result
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_arguments(parser)
+    parser.add_argument("--seed", type=whole_number(0), default=0, metavar="N", help="default 0")
+    parser.add_argument(
+        "--jobs",
+        type=whole_number(LEAST_JOBS, MOST_JOBS),
+        metavar="N",
+        help="jobs to measure for each policy (default: a million; more for the optimal split "
+        "if its load calls for them, and up to 300,000 for a proxy's rule)",
+    )
+    parser.add_argument(
+        "--policies",
+        type=names_among("policy", POLICIES),
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"some of {', '.join(POLICIES)} (default: all)",
+    )
+    parser.add_argument("--by-source", action="store_true", help="print each source's delays too")
+    parser.add_argument("--json", action="store_true", help="print the result as JSON")
+    parser.add_argument("-o", "--output", metavar="FILE", help="also save the result as JSON")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    check_outputs(arguments)
+    scenario = scenario_from(arguments)
+    if reason := why_unsupported(scenario.network):
+        raise InputError(printable(f"{arguments.scenario}: {reason}"))
+    if infeasible := infeasible_result(scenario):
+        return finish(infeasible, arguments)
+    named = [name for names in arguments.policies or [] for name in names]
+    with Progress() as progress:
+        comparison = compare(
+            scenario.network,
+            name=scenario.name,
+            policies=list(dict.fromkeys(named)),
+            jobs=arguments.jobs,
+            seed=arguments.seed,
+            announce=lambda policy, jobs: progress.stage(f"{policy}: {jobs:,} jobs"),
+        )
+    document = json.dumps(comparison.model_dump(), indent=2, allow_nan=False)
+    code = save_text(arguments.output, document + "\n")
+    print(document if arguments.json else "\n".join(lines(comparison, arguments.by_source)))
+    return code

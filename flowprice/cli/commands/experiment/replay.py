@@ -1,0 +1,132 @@
+"""``flowprice experiment replay``: the live agents and their rivals on recorded demand."""
+
+import argparse
+import json
+import os
+from pathlib import Path
+
+from flowprice.cli.output import check_outputs, save_text
+from flowprice.cli.progress import Progress
+from flowprice.cli.scenario import add_scenario_arguments, scenario_from
+from flowprice.cli.values import checked_by, names_among, seconds, share, whole_number
+from flowprice.errors import InputError
+from flowprice.experiments.replay import policies
+from flowprice.experiments.replay.demand import read_demand
+from flowprice.experiments.replay.experiment import DEFAULT_SEEDS, MOST_SEEDS, check_size, replay
+from flowprice.experiments.replay.plan import load_plan
+from flowprice.experiments.replay.text import lines
+from flowprice.experiments.replay.workload import MOST_SECONDS, workload
+from flowprice.io.errors import shown
+from flowprice.io.escaping import printable
+from flowprice.queueing.stations import why_unsupported
+from flowprice_protocol.settings import ASYNC
+
+_FASTEST = 1e6
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_arguments(parser)
+    add = parser.add_argument
+    add("--demand", required=True, metavar="FILE", help="requests' times, or counts by interval")
+    add(
+        "--load",
+        type=share("load", 0.001, 2),
+        help="scale the demand so that its busiest minute is this share of the nodes' capacity "
+        "(default 85%%; a file that names its sources is not scaled)",
+    )
+    add(
+        "--duration",
+        type=seconds(MOST_SECONDS),
+        metavar="TIME",
+        help="how long to simulate (default: 1 to 60 minutes, by the scenario's size)",
+    )
+    add(
+        "--speed",
+        type=checked_by(_speed),
+        metavar="X",
+        help="the file's seconds in a simulated one (default 1; a long or coarse file is fitted "
+        "into the duration)",
+    )
+    add(
+        "--plan",
+        "--faults",
+        dest="faults",
+        metavar="FILE",
+        help="changes of true capacities and latencies, and faults of the control messages",
+    )
+    add(
+        "--policies",
+        type=names_among("policy", policies.POLICIES),
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help=f"some of {', '.join(policies.POLICIES)} (default: all)",
+    )
+    add(
+        "--rule",
+        choices=policies.RULE_NAMES,
+        default="leastconn",
+        help="the rule of the proxies that flowprice steers (default leastconn)",
+    )
+    add("--method", choices=("newton", ASYNC), default="newton", help="default newton")
+    add("--seed", type=whole_number(0), default=0, metavar="N", help="default 0")
+    add(
+        "--seeds",
+        type=whole_number(1, MOST_SEEDS),
+        default=DEFAULT_SEEDS,
+        metavar="N",
+        help=f"runs of each policy (default {DEFAULT_SEEDS})",
+    )
+    add(
+        "--processes",
+        type=whole_number(1, 256),
+        default=min(os.cpu_count() or 1, 4),
+        metavar="N",
+        help="runs at a time (default: one for each core, up to 4)",
+    )
+    add("--json", action="store_true", help="print the result as JSON")
+    add("-o", "--output", metavar="FILE", help="also save the result as JSON")
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    check_outputs(arguments)
+    scenario = scenario_from(arguments)
+    network = scenario.network
+    if reason := why_unsupported(network):
+        raise InputError(printable(f"{arguments.scenario}: {reason}"))
+    check_size(network)
+    faults, settings = load_plan(arguments.faults, network)
+    faults, control_notes = policies.with_control_latency(faults, network)
+    with Progress(log_seconds=30) as progress:
+        progress.stage("reading the demand")
+        trace = read_demand(arguments.demand, network.source_names)
+        work = workload(
+            trace, network, load=arguments.load, duration=arguments.duration, speed=arguments.speed
+        )
+        given = policies.Conditions(network, work, settings)
+        forms = policies.forms(given, policies.Live(arguments.rule, arguments.method, faults))
+        named = [name for names in arguments.policies or [policies.POLICIES] for name in names]
+        result = replay(
+            given,
+            {name: forms[name] for name in named},
+            scenario=scenario.name,
+            demand=Path(arguments.demand).name,
+            seed=arguments.seed,
+            seeds=arguments.seeds,
+            processes=arguments.processes,
+            notes=[*trace.notes, *work.notes, *control_notes, *policies.late_notes(given, faults)],
+            announce=progress.update,
+        )
+    document = json.dumps(result.model_dump(), indent=2, allow_nan=False)
+    code = save_text(arguments.output, document + "\n")
+    print(document if arguments.json else "\n".join(lines(result)))
+    return code
+
+
+def _speed(text: str) -> float:
+    try:
+        if 1 / _FASTEST <= (speed := float(text.strip().removesuffix("x"))) <= _FASTEST:
+            return speed
+    except ValueError:
+        pass
+    raise ValueError(f"expected a factor up to {_FASTEST:,.0f}, such as 60, not {shown(text)}")

@@ -1,0 +1,201 @@
+"""``flowprice serve``: keep a cluster optimal as its numbers and members change."""
+
+import argparse
+import contextlib
+import json
+import os
+import sys
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
+from pathlib import Path
+
+from flowprice.cli.flags import (
+    add_ceiling_argument,
+    add_cluster_arguments,
+    add_measure_arguments,
+    add_settings_arguments,
+    settings_from,
+)
+from flowprice.cli.output import warn
+from flowprice.cli.proxy_flags import report_interval, updater_from, xds_updater
+from flowprice.cli.scenario import add_scenario_arguments, scenario_from
+from flowprice.cli.values import checked_by
+from flowprice.cli.xds_flags import add_server_arguments, check_server_arguments, xds_server
+from flowprice.cluster.options import DEFAULT_CEILING, LIVE_DEADLINE, broker_address
+from flowprice.cluster.partitioning import MAX_SOURCE_PROCESSES, partition_for, workers_notice
+from flowprice.cluster.parts import Part, parts_of
+from flowprice.cluster.signals import interrupt_on_termination
+from flowprice.cluster.transport import MAX_RESTARTS
+from flowprice.errors import ExitCode, InputError
+from flowprice.io.errors import unknown
+from flowprice.live.listening import DEFAULT_ADDRESS, parse_address
+from flowprice.live.scenario import live_scenario
+from flowprice.live.serving import Monitor, Service
+from flowprice.live.steering import ProxyUpdater
+from flowprice.proxies.xds.link import linked
+from flowprice.scenario import Scenario
+from flowprice.scenario.overrides import with_settings
+from flowprice.verifier.result import LiveResult
+from flowprice_agents.live.controller import ClusterEvent
+from flowprice_broker import loop
+from flowprice_protocol.names import SOURCE, short_name
+from flowprice_protocol.settings import ASYNC
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_scenario_arguments(parser)
+    add_cluster_arguments(parser, "an embedded one that only this user can log in to")
+    add_ceiling_argument(parser)
+    parser.add_argument(
+        "--deadline",
+        metavar="TIME",
+        help=f"evict a member after this much silence (default {LIVE_DEADLINE:g}s)",
+    )
+    parser.add_argument("--workers", type=int, metavar="N", help="host the sources in N processes")
+    parser.add_argument("--no-agents", action="store_true", help="the agents are started elsewhere")
+    parser.add_argument(
+        "--max-restarts",
+        type=int,
+        default=MAX_RESTARTS,
+        metavar="N",
+        help=f"how often in a row an agent that dies is restarted (default {MAX_RESTARTS})",
+    )
+    parser.add_argument(
+        "--audit", action="store_true", help="compare each plan with a central solve"
+    )
+    parser.add_argument("--state", type=Path, metavar="DIR", help="keep changes and the split here")
+    parser.add_argument("--ready-file", type=Path, metavar="FILE", help="exists while connected")
+    parser.add_argument(
+        "--proxy",
+        action="append",
+        default=[],
+        metavar="SOURCE=URL",
+        help="this source steers a running proxy, as in eu=haproxy:///run/admin.sock?backend=app",
+    )
+    add_measure_arguments(parser)
+    add_server_arguments(parser)
+    dashboard = parser.add_mutually_exclusive_group()
+    dashboard.add_argument(
+        "--dashboard",
+        type=checked_by(parse_address),
+        metavar="[HOST:]PORT",
+        help=f"serve the dashboard and /metrics here (default {DEFAULT_ADDRESS}, or any free port)",
+    )
+    dashboard.add_argument("--no-dashboard", action="store_true", help="serve neither")
+    parser.add_argument("--json", action="store_true", help="print each event as a line of JSON")
+    parser.add_argument(
+        "--method",
+        choices=["newton", ASYNC],
+        help=f"under {ASYNC} this process only observes (default newton)",
+    )
+    add_settings_arguments(parser, ["gap", "max_rounds", "pace", "cost_weight"])
+
+
+@interrupt_on_termination(exit_code=0)
+def execute(arguments: argparse.Namespace) -> int:
+    check_server_arguments(arguments)
+    scenario = _scenario(arguments)
+    partition = partition_for(scenario, arguments.workers, live=True)
+    if notice := workers_notice(partition, arguments.workers):
+        warn(notice)
+    parts = parts_of(scenario, partition)
+    with _updaters(arguments, scenario, parts) as updaters:
+        service = Service(
+            parts,
+            scenario.settings,
+            arguments.ceiling or DEFAULT_CEILING,
+            arguments.cluster,
+            broker=None if arguments.broker is None else broker_address(arguments.broker),
+            launch=not arguments.no_agents,
+            max_restarts=arguments.max_restarts,
+            audit=arguments.audit,
+            state=arguments.state,
+            ready_file=arguments.ready_file,
+            proxies=updaters,
+            monitor=None if arguments.no_dashboard else _dashboard(arguments),
+            on_event=_print_event if arguments.json else lambda event: None,
+        )
+        loop.run(service.run())
+    return ExitCode.OPTIMAL
+
+
+def _scenario(arguments: argparse.Namespace) -> Scenario:
+    scenario, changes = scenario_from(arguments), settings_from(arguments)
+    if scenario.settings.method not in ("newton", ASYNC) and not arguments.method:
+        warn("a live cluster plans with newton, which converges at any load")
+    if "deadline" not in scenario.settings.model_fields_set:
+        changes["deadline"] = changes["deadline"] or LIVE_DEADLINE
+    return live_scenario(with_settings(scenario, **changes), arguments.ceiling)
+
+
+@contextlib.contextmanager
+def _updaters(
+    arguments: argparse.Namespace, scenario: Scenario, parts: list[Part]
+) -> Iterator[dict[str, ProxyUpdater]]:
+    """By agent. With --xds, every source that has no --proxy steers its xDS clients."""
+    flag = "--xds" if arguments.xds else "--proxy" if arguments.proxy else None
+    if (arguments.measure or arguments.learn) and not flag:
+        raise InputError(
+            f"--{'learn' if arguments.learn else 'measure'} needs a --proxy or --xds to read from"
+        )
+    if flag and arguments.no_agents:
+        raise InputError(f"with --no-agents, give {flag} to the source's own 'flowprice agent'")
+    sources = {part.agent: part for part in parts if part.agent.startswith(f"{SOURCE}/")}
+    if flag and not sources:
+        raise InputError(
+            f"{flag}: workers steer no proxies; that takes no --workers, and at most "
+            f"{MAX_SOURCE_PROCESSES} sources"
+        )
+    updaters = dict(_proxy_updater(text, sources, arguments) for text in arguments.proxy)
+    for agent in sources if arguments.xds else updaters:
+        (profile,) = sources[agent].profile.sources.values()
+        if missing := [node for node in profile.routes if node not in scenario.addresses]:
+            raise InputError(f"{flag}: node {missing[0]!r} needs an address in the scenario")
+    if not arguments.xds:
+        yield updaters
+        return
+    names = {agent: short_name(agent) for agent in sources if agent not in updaters}
+    with (
+        xds_server(arguments, names.values(), report_interval(arguments)) as (server, at),
+        linked(server) as link,
+    ):
+        if arguments.json:
+            _print_event(ClusterEvent(time.time(), "xds", str(at), ""))
+        yield updaters | {agent: xds_updater(link, n, arguments) for agent, n in names.items()}
+
+
+def _proxy_updater(
+    text: str, sources: Collection[str], arguments: argparse.Namespace
+) -> tuple[str, ProxyUpdater]:
+    name, _, scheme = text.partition("://")[0].rpartition("=")
+    if not (name and "://" in text):
+        raise InputError(f"--proxy {text}: expected SOURCE=URL")
+    agent = name if name in sources else f"{SOURCE}/{name}"
+    if agent not in sources:
+        raise InputError(f"--proxy: {unknown('source', agent, sources)}")
+    return agent, updater_from(scheme + text[text.index("://") :], arguments)
+
+
+def _dashboard(arguments: argparse.Namespace) -> Monitor:
+    from flowprice.live.dashboard.server import Dashboard  # Its libraries are slow to import.
+
+    dashboard = Dashboard(arguments.dashboard, arguments.cluster)
+
+    @contextlib.asynccontextmanager
+    async def monitor(
+        current: Callable[[], Awaitable[LiveResult]], is_measured: Callable[[], Awaitable[bool]]
+    ) -> AsyncIterator[None]:
+        async with dashboard.serving(current, is_measured):
+            reach = " (other machines can read it too)" if dashboard.is_public else ""
+            warn(f"dashboard at {dashboard.url}{reach}")
+            if arguments.json:
+                _print_event(ClusterEvent(time.time(), "dashboard", dashboard.url, ""))
+            yield
+
+    return monitor
+
+
+def _print_event(event: ClusterEvent) -> None:
+    # A reader that has gone must not end the cluster.
+    with contextlib.suppress(BrokenPipeError):
+        os.write(sys.stdout.fileno(), f"{json.dumps(event._asdict())}\n".encode())

@@ -1,0 +1,87 @@
+"""The types of flags' values, for argparse."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+from typing import TypeVar
+
+from flowprice.io.errors import shown
+from flowprice_protocol.units import parse_duration, parse_rate
+
+T = TypeVar("T")
+
+_LARGEST = 10**40
+
+
+def checked_by(parse: Callable[[str], T]) -> Callable[[str], T]:
+    """Argparse would hide the message of a ValueError."""
+
+    def convert(text: str) -> T:
+        try:
+            return parse(text)
+        except ValueError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+rate = checked_by(parse_rate)
+
+
+def whole_number(least: int, most: int = _LARGEST) -> Callable[[str], int]:
+    """Also as ``1e6`` or ``1_000_000``."""
+
+    def parse(text: str) -> int:
+        try:
+            number = Decimal(text)
+            if least <= number <= most and number == int(number):
+                return int(number)
+        except ArithmeticError:
+            pass
+        limit = "up" if most == _LARGEST else f"to {most:,}"
+        raise ValueError(f"expected a whole number from {least} {limit}, not {shown(text)}")
+
+    return checked_by(parse)
+
+
+def seconds(most: float = 1e7) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        if not 0 < (duration := parse_duration(text)) <= most:
+            raise ValueError(f"must be above 0 and at most {most:g} s, not {shown(text)}")
+        return duration
+
+    return checked_by(parse)
+
+
+def share(what: str, least: float, most: float) -> Callable[[str], float]:
+    """As ``0.8`` or ``80%``."""
+
+    def parse(text: str) -> float:
+        digits, percent, rest = text.strip().partition("%")
+        try:
+            # Decimal makes 85% the very same float as 0.85.
+            value = float(Decimal(digits) / (100 if percent else 1))
+        except (ArithmeticError, ValueError):
+            value = math.nan
+        if rest or not least <= value <= most:
+            raise ValueError(
+                f"expected a {what} from {least:g} to {most:g}, such as 0.8 or 80%, "
+                f"not {shown(text)}"
+            )
+        return value
+
+    return checked_by(parse)
+
+
+def names_among(what: str, known: Sequence[str]) -> Callable[[str], list[str]]:
+    """One or more, with commas or spaces between them."""
+
+    def parse(text: str) -> list[str]:
+        names = text.lower().replace("-", "_").replace(",", " ").split()
+        for name in names or [text]:
+            if name not in known:
+                raise ValueError(f"unknown {what} {name!r}; expected some of {', '.join(known)}")
+        return names
+
+    return checked_by(parse)
