@@ -20,6 +20,11 @@ BENCHMARKS = {
     "memory": "an agent's memory, and its growth over 10,000 rounds",
     "scale": "1,000 and 10,000 sources on Mosquitto",
     "traffic": "messages and bytes per round against their model",
+    "balance": "export --balance against the stock balancing rules, simulated",
+    "learning": "serve --learn against fixed weights and leastconn, simulated",
+    "demand": "time and memory to read ten million requests",
+    "simulator": "jobs a second of the queue simulator, with Numba and without",
+    "xds": "time until 200 xDS clients have a change",
 }
 
 
@@ -51,7 +56,7 @@ def main(argv: Sequence[str]) -> int:
 
 
 def _parse(argv: Sequence[str]) -> argparse.Namespace:
-    listing = "\n".join(f"  {name:<9}{summary}" for name, summary in BENCHMARKS.items())
+    listing = "\n".join(f"  {name:<11}{summary}" for name, summary in BENCHMARKS.items())
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks",
         description="Measure each figure beside its baseline. Keep the machine otherwise idle.",

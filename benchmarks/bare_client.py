@@ -93,7 +93,7 @@ async def _with_flowprice(port: int, filters: list[str], part: Part) -> None:
 
     address, name = parse_broker_url(f"mqtt://127.0.0.1:{port}"), f"bare{os.getpid()}"
     connection = Connection(
-        address, name, filters, on_message=on_message, on_state=on_state, patience=None
+        address, name, filters, on_message=on_message, on_state=on_state, timeout=None
     )
     running = asyncio.ensure_future(connection.run())
     await over.wait()

@@ -61,13 +61,15 @@ class Figure:
         return f"{value:,.0f} {self.unit}" if value >= 100 else f"{value:.3g} {self.unit}"
 
 
-def timed(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:
+def timed(
+    work: Callable[[], T], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, T]:
     """The median of the seconds that the work takes, and its last answer."""
     seconds = []
     for _ in range(repeats):
-        began = time.perf_counter()
+        began = clock()
         answer = work()
-        seconds.append(time.perf_counter() - began)
+        seconds.append(clock() - began)
     return median(seconds), answer
 
 

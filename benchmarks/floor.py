@@ -10,12 +10,12 @@ from typing import IO, Any, cast
 
 from benchmarks.figures import BenchmarkError
 from benchmarks.programs import python
-from flowprice.running.casting import cast_for
-from flowprice.running.recorder import Recorder
+from flowprice.cluster.partitioning import partition_for
+from flowprice.cluster.recorder import Recorder
 from flowprice.scenario import Scenario
-from flowprice.settings import with_settings
-from flowprice_lab.faults.plan import FaultPlan
-from flowprice_lab.rehearsal import rehearse
+from flowprice.scenario.overrides import with_settings
+from flowprice_agents.sim.fault_plan import FaultPlan
+from flowprice_agents.sim.run import run_simulated
 from flowprice_protocol.base import Message
 from flowprice_protocol.names import role_of
 from flowprice_protocol.topics import Topics
@@ -49,8 +49,8 @@ def one_round(scenario: Scenario) -> list[Message]:
     """Every message of an ordinary round, from the simulator."""
     short = with_settings(scenario, max_rounds=_REPLAYED_ROUND)
     sent: list[Message] = []
-    troupe = cast_for(short, None)
-    rehearse(troupe, short.settings, FaultPlan(), Recorder(short), on_send=sent.append)
+    partition = partition_for(short, None)
+    run_simulated(partition, short.settings, FaultPlan(), Recorder(short), on_send=sent.append)
     return [message for message in sent if message.round == _REPLAYED_ROUND]
 
 

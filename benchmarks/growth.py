@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import flowprice
 from benchmarks.figures import Figure, optimal, timed
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 
 
 class _Cost(NamedTuple):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import flowprice
 from benchmarks.figures import Figure, optimal
 from benchmarks.programs import mosquitto
-from flowprice.settings import with_settings
+from flowprice.scenario.overrides import with_settings
 
 
 def measure(quick: bool) -> Iterator[Figure]:

@@ -12,11 +12,11 @@ import psutil
 import flowprice
 from benchmarks.figures import BenchmarkError, Figure
 from benchmarks.programs import mosquitto, python
-from flowprice.parts import parts_of
-from flowprice.result import Event, Snapshot
-from flowprice.running.casting import cast_for
-from flowprice.settings import with_settings
-from flowprice_lab.families import generate
+from flowprice.cluster.partitioning import partition_for
+from flowprice.cluster.parts import parts_of
+from flowprice.scenario.families import generate
+from flowprice.scenario.overrides import with_settings
+from flowprice.verifier.result import Event, Snapshot
 
 _BASELINE = "import aiomqtt, numpy; from pydantic import BaseModel; print(flush=True); input()"
 _AGENTS = 5
@@ -78,7 +78,7 @@ def _by_hand(scenario: flowprice.Scenario, url: str, *, parts: bool = True) -> t
         whole = ("--scenario", str(folder / "scenario.yaml"))
         command = ("-m", "flowprice", "agent", "--broker", url)
         pids = []
-        for number, part in enumerate(parts_of(scenario, cast_for(scenario, None))):
+        for number, part in enumerate(parts_of(scenario, partition_for(scenario, None))):
             (path := folder / f"{number}.json").write_text(part.to_json())
             given = ("--part", str(path)) if parts else whole
             options = (*given, "--stay", "--state", f"{path}.state")

@@ -8,8 +8,8 @@ import flowprice
 from benchmarks import floor
 from benchmarks.figures import BenchmarkError, Figure
 from benchmarks.programs import mosquitto
-from flowprice.settings import with_settings
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
+from flowprice.scenario.overrides import with_settings
 
 
 def measure(quick: bool) -> Iterator[Figure]:

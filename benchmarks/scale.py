@@ -6,7 +6,7 @@ import flowprice
 from benchmarks.figures import Figure, optimal, timed
 from benchmarks.model import per_round
 from benchmarks.programs import mosquitto
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 
 _WORKERS = 4
 

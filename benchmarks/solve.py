@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import flowprice
 from benchmarks import convex
 from benchmarks.figures import BenchmarkError, Figure, optimal, timed
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 
 GAP = 1e-9
 _SAME_PROBLEM = 1e-4

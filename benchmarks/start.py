@@ -12,7 +12,7 @@ from benchmarks.programs import mosquitto, python
 
 _PACKAGES = [
     "flowprice",
-    *(f"flowprice_{part}" for part in ("agents", "broker", "lab", "protocol", "solver")),
+    *(f"flowprice_{part}" for part in ("agents", "broker", "protocol", "solver")),
 ]
 _COMMAND = ("-m", "flowprice", "run", "paper")
 

@@ -12,7 +12,7 @@ from benchmarks import model
 from benchmarks.figures import BenchmarkError, Figure
 from benchmarks.model import Traffic
 from benchmarks.programs import mosquitto
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
 from flowprice_protocol.rounds import RoundMessage
 from flowprice_protocol.topics import Topics
 

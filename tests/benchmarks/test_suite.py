@@ -11,8 +11,8 @@ import flowprice
 from benchmarks import convex, floor
 from benchmarks.__main__ import main
 from benchmarks.figures import BenchmarkError, Figure, optimal
-from flowprice.settings import with_settings
-from flowprice_lab.families import generate
+from flowprice.scenario.families import generate
+from flowprice.scenario.overrides import with_settings
 from flowprice_protocol.rounds import RoundMessage
 from tests.brokers import require_program
 
