@@ -3,14 +3,30 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test lint bench clean
+BACKEND := east
+COMPOSE = $(shell docker compose version >/dev/null 2>&1 && echo docker compose || echo docker-compose)
+LEARNING = cd deploy/learning && $(COMPOSE)
+
+.PHONY: demo learning slow fail restore learning-down test test-lowest lint docs bench clean
 
 demo: $(VENV)/has-product
 	$(BIN)/flowprice run paper
 
+learning:
+	$(LEARNING) up --build
+
+slow fail restore:
+	@$(LEARNING) exec -T backends backend $@ $(BACKEND)
+
+learning-down:
+	$(LEARNING) down --volumes
+
 # The tests start hundreds of interpreters, which should not each compile the source again.
 test: $(VENV)/has-tools
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadgroup
+
+test-lowest: $(VENV)/has-tools
+	.ci/test-lowest
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check .
@@ -18,11 +34,14 @@ lint: $(VENV)/has-tools
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/has-tools
+	$(BIN)/mkdocs build --strict
+
 bench: $(VENV)/has-tools
 	$(BIN)/python -m benchmarks
 
 clean:
-	rm -rf $(VENV) out
+	rm -rf $(VENV) build out
 
 $(VENV)/has-pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "flowprice needs Python 3.11 or later; try make PYTHON=python3.11")'
@@ -34,5 +53,5 @@ $(VENV)/has-product: $(VENV)/has-pip pyproject.toml constraints.txt
 	@touch $@
 
 $(VENV)/has-tools: $(VENV)/has-pip pyproject.toml constraints.txt
-	$(INSTALL) -e '.[test,lint]'
+	$(INSTALL) -e '.[test,lint,docs]'
 	@touch $@ $(VENV)/has-product
