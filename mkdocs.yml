@@ -1,0 +1,87 @@
+site_name: flowprice
+site_description: Least-delay traffic splits, found by exchanging prices over MQTT
+site_dir: build/site
+use_directory_urls: false
+strict: true
+hooks: [docs/hooks.py]
+watch: [README.md, protocol]
+
+theme:
+  name: material
+  font: false  # Web fonts would come from another host.
+  features: [content.code.copy, navigation.footer, navigation.sections]
+  palette:
+    - {media: "(prefers-color-scheme: light)", scheme: default}
+    - {media: "(prefers-color-scheme: dark)", scheme: slate}
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [., agents, broker, protocol, solver]
+          options:
+            preload_modules: [flowprice_agents, flowprice_protocol, flowprice_solver]
+            heading_level: 3
+            members_order: source
+            filters: ["!^_", "!^model_config$"]
+            separate_signature: true
+            show_bases: false
+            show_if_no_docstring: true
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_signature_annotations: true
+            show_source: false
+
+# Paths start at the repository's root; see docs/hooks.py.
+nav:
+  - Start:
+      - Overview: README.md
+      - docs/tutorial.md
+      - docs/fleet.md
+      - docs/glossary.md
+  - Use:
+      - docs/scenarios.md
+      - docs/running.md
+      - docs/results.md
+      - docs/planning.md
+      - docs/faults.md
+      - docs/live.md
+      - docs/dashboard.md
+      - docs/proxies.md
+      - docs/xds.md
+      - docs/balancing.md
+      - docs/learning.md
+      - docs/brokers.md
+      - docs/deploy.md
+      - docs/reports.md
+      - docs/api.md
+  - Methods and evidence:
+      - docs/methods.md
+      - docs/own-method.md
+      - docs/newton.md
+      - docs/async.md
+      - docs/verification.md
+      - docs/paper.md
+      - docs/queues.md
+      - docs/replay.md
+      - docs/demand.md
+      - docs/performance.md
+  - Develop:
+      - docs/architecture.md
+      - docs/contributing.md
+      - Wire protocol: protocol/README.md
+      - protocol/messages.md
