@@ -77,10 +77,11 @@ class _LauncherStore:
         self._state = state
 
     def load(self) -> bytes | None:
-        return self._state
+        """Only once, as the process starts."""
+        state, self._state = self._state, None
+        return state
 
     def save(self, content: bytes) -> None:
-        self._state = content
         child.send(child.AtExit(Saved(content)))
 
 

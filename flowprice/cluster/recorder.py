@@ -4,25 +4,33 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from flowprice.cluster.plugin_audit import PluginAudit
 from flowprice.cluster.trace import Trace
 from flowprice.scenario import Scenario
 from flowprice.scenario.overrides import with_settings
 from flowprice.verifier.result import Event, Snapshot
-from flowprice_agents.core.collector import Recorded, proved_gap
+from flowprice_agents.core.collector import (
+    MAX_SOURCES_IN_EVERY_SPLIT,
+    Recorded,
+    objective_of,
+    proved_gap,
+    summary_of,
+)
 from flowprice_protocol.control import Start
-from flowprice_protocol.rounds import Commit
+from flowprice_protocol.rounds import Commit, Summary
 from flowprice_solver.arrays import Floats
 
 _MAX_HISTORY = 1000
-_MAX_SOURCES_IN_HISTORY = 256
 
 Progress = Callable[[Snapshot | Event], None]
 
 
 class Committed(NamedTuple):
     commit: Commit
-    flows: Floats
+    flows: Floats | None
+    """None if the sources sent only a summary."""
     snapshot: Snapshot
 
 
@@ -41,6 +49,8 @@ class Recorder:
         self._history: list[Snapshot] = []
         self._stride = 1
         self._recorded: Recorded | None = None
+        is_large = len(scenario.network.source_names) > MAX_SOURCES_IN_EVERY_SPLIT
+        self.takes_summaries = is_large and trace is None
         self.start: Start | None = None
         self.method = scenario.method_name
         self.audit = PluginAudit(scenario) if scenario.plugin else None
@@ -76,10 +86,19 @@ class Recorder:
             self._progress(event)
 
     def committed(self, commit: Commit, flows: Floats, now: float) -> None:
+        if self._is_new(commit):
+            self._record(commit, flows, self._snapshot(commit, flows, now))
+
+    def summarized(self, commit: Commit, summary: Summary, now: float) -> None:
+        if self._is_new(commit):
+            self._record(commit, None, self._summary_snapshot(commit, summary, now))
+
+    def _is_new(self, commit: Commit) -> bool:
+        is_repeated = self.last and commit.round <= self.last.commit.round
+        return not is_repeated or commit.verdict != "continue"
+
+    def _record(self, commit: Commit, flows: Floats | None, snapshot: Snapshot) -> None:
         before = self.last
-        if before and commit.round <= before.commit.round and commit.verdict == "continue":
-            return
-        snapshot = self._snapshot(commit, flows, now)
         self.last = Committed(commit, flows, snapshot)
         if before:
             self.fastest_round = min(self.fastest_round, snapshot.time - before.snapshot.time)
@@ -87,7 +106,7 @@ class Recorder:
             self._history.append(snapshot)
         if len(self._history) > _MAX_HISTORY:
             self._history, self._stride = self._history[::2], 2 * self._stride
-        if self._trace:
+        if self._trace and flows is not None:
             self._trace.write(snapshot, flows, commit.prices, self.events, self._recorded)
         if self._progress:
             self._progress(snapshot)
@@ -97,22 +116,29 @@ class Recorder:
 
     def _snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
         network = self._network
-        objective = delays = None
-        if network.within_capacity(flows):
-            objective = network.objective(flows)
-            if len(flows) <= _MAX_SOURCES_IN_HISTORY:
-                by_source = network.source_delays(flows).tolist()
-                delays = dict(zip(network.source_names, by_source, strict=True))
-        utilization = network.utilization(flows).tolist()
-        return Snapshot(
+        with np.errstate(all="ignore"):  # Flows that do not fit have no cost, and it is left out.
+            snapshot = self._summary_snapshot(commit, summary_of(network.demand, flows), now)
+        figures: dict[str, object] = {}
+        if not network.within_capacity(flows):
+            figures = {"objective": None, "gap": commit.gap}
+        elif len(flows) <= MAX_SOURCES_IN_EVERY_SPLIT:
+            delays = network.source_delays(flows).tolist()
+            figures["delays"] = dict(zip(network.source_names, delays, strict=True))
+        if self.audit:
+            figures["gap"] = self.audit.gap(commit.round, flows)
+        return snapshot.model_copy(update=figures)
+
+    def _summary_snapshot(self, commit: Commit, summary: Summary, now: float) -> Snapshot:
+        network, loads = self._network, np.array(summary.loads)
+        objective = objective_of(summary, network.nodes)
+        utilization = (loads / network.nodes.capacity).tolist()
+        return Snapshot.model_construct(
             round=commit.round,
             time=self._elapsed(now),
             objective=objective,
-            gap=self.audit.gap(commit.round, flows)
-            if self.audit
-            else proved_gap(network, commit, flows, objective),
+            gap=proved_gap(commit, summary, objective),
             step=commit.step,
-            cost=network.spending(flows) if network.has_costs else None,
+            cost=summary.spending + network.nodes.spending(loads) if network.has_costs else None,
             utilization=dict(zip(network.node_names, utilization, strict=True)),
-            delays=delays,
+            delays=None,
         )

@@ -31,7 +31,7 @@ def result_of(
     *,
     planned_faults: bool,
 ) -> Result:
-    """A failed run keeps its last committed split."""
+    """A failed run keeps its last committed split, unless the sources sent only a summary."""
     method, last = recorder.method, recorder.last
     fields: dict[str, Any] = {"transport": transport, "events": recorder.events or None}
     fields |= {name: outcome.counts[name] or None for name in ("messages", "bytes")}
@@ -47,6 +47,9 @@ def result_of(
     if last is None:
         return Result(method=method, **fields)
     commit = last.commit
+    if last.flows is None:
+        progress: dict[str, Any] = {"rounds": commit.round, "seconds": last.snapshot.time}
+        return Result(method=method, history=recorder.history, **progress, **fields)
     if commit.reason and not outcome.failure:
         fields["message"] = commit.reason + ("" if recorder.audit else _advice(scenario))
     result = split_result(

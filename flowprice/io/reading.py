@@ -66,9 +66,10 @@ class Document:
 
         return line_of(self.text, mistake.place)
 
-    def parse(self) -> object:
+    def parse(self, *, pack: bool = False) -> object:
+        """With ``pack``, some mappings may come as a ``FloatTable`` instead of a dict."""
         with self.locating_errors():
-            value = self._json() if re.match(r"\s*[{\[]", self.text) else self._yaml()
+            value = self._json(pack) if re.match(r"\s*[{\[]", self.text) else self._yaml(pack)
             if value is None:
                 raise DocumentError("the file is empty")
             return value
@@ -77,19 +78,19 @@ class Document:
     def _is_named_json(self) -> bool:
         return Path(self.origin).suffix.lower() == ".json"
 
-    def _yaml(self) -> object:
+    def _yaml(self, pack: bool) -> object:
         from flowprice.io.yaml_syntax import YamlSyntaxError
 
         try:
-            return _parsed_yaml(self.text)
+            return _parsed_yaml(self.text, pack)
         except YamlSyntaxError:
             if self._is_named_json:
-                return self._json()  # Its message is the one that fits the file's name.
+                return self._json(pack)  # Its message is the one that fits the file's name.
             raise
 
-    def _json(self) -> object:
+    def _json(self, pack: bool) -> object:
         try:
-            return parse_json(self.text)
+            return parse_json(self.text, pack=pack)
         except DuplicateKeyError as mistake:
             raise self._with_lines(mistake) from None
         except json.JSONDecodeError as error:
@@ -134,7 +135,7 @@ def validate(document: object, model: type[Model], origin: str) -> Model:
         return checked(document, model)
 
 
-def _parsed_yaml(text: str) -> object:
+def _parsed_yaml(text: str, pack: bool = False) -> object:
     from flowprice.io.yaml_syntax import parse_yaml  # PyYAML takes a megabyte of memory.
 
-    return parse_yaml(text)
+    return parse_yaml(text, pack=pack)

@@ -11,6 +11,8 @@ from typing import Any
 import yaml
 
 from flowprice.io.errors import MAX_DEPTH, DocumentError, DuplicateKeyError, KeyPath, shown
+from flowprice.io.float_table import packed
+from flowprice.io.simple_yaml import read_simple
 
 MAX_VALUES = 50_000_000
 
@@ -29,7 +31,12 @@ class YamlSyntaxError(DocumentError):
     """The text is not YAML, as opposed to YAML that is refused."""
 
 
-def parse_yaml(text: str) -> object:
+def parse_yaml(text: str, *, pack: bool = False) -> object:
+    # A value takes two characters at least, so a shorter text cannot have too many.
+    if len(text) < 2 * MAX_VALUES and (
+        simple := read_simple(text, _plain, packed if pack else dict)
+    ):
+        return simple
     try:
         return _Builder(text).document()
     except yaml.MarkedYAMLError as error:
@@ -100,9 +107,11 @@ def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> YamlSyntaxError:
 
 
 def _scalar(event: Any) -> object:
-    text = event.value
-    if event.style or (event.tag or "").endswith(":str"):
-        return text
+    is_text = event.style or (event.tag or "").endswith(":str")
+    return event.value if is_text else _plain(event.value)
+
+
+def _plain(text: str) -> object:
     if match := _NUMBER.fullmatch(text):
         return int(text) if match[1] else float(text)
     return float(text) if _EXPONENT.fullmatch(text) else _WORDS.get(text, text)

@@ -25,7 +25,7 @@ _TEXT_READERS = {
     "model": model_kind,
     "drained": values.flag,
 }
-_MAX_CACHED = 2 * values.MAX_NODES
+_MAX_CACHED = 50_000
 
 
 def read_csv(document: Document, name: str, mark: str | None) -> Scenario:

@@ -63,7 +63,7 @@ def _read(
             return read_csv(document, name, mark)
         check_text_size(document.text)
         folder = TableFolder(_folder_of(Path(source)), encoding, mark)
-        return from_document(document.parse(), name, document.note, folder)
+        return from_document(document.parse(pack=True), name, document.note, folder)
 
 
 def _folder_of(path: Path) -> Path:

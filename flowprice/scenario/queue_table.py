@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from flowprice.io.errors import DocumentError, KeyPath, and_more
+from flowprice.io.float_table import FloatTable
 from flowprice.scenario import values
 from flowprice.scenario.delay_models import read_delay_model
 from flowprice.scenario.shorthand import optional
@@ -15,6 +16,8 @@ from flowprice_solver.models import MG1, MM1, DelayModel, MMc
 from flowprice_solver.queues import Queues
 
 MODEL_KEYS = ("model", "servers", "scv")
+_PLAIN = {"capacity": values.LARGEST, "latency": 1.0}
+"""Positive values below these are neither mistakes nor doubtful."""
 
 
 class Doubts:
@@ -74,6 +77,17 @@ class QueueTable:
             raise DocumentError(
                 "a delay model needs a 'capacity'; without both, a route is latency only"
             )
+
+    def fill_plain(self, row: int, columns: list[int], routes: FloatTable) -> bool:
+        """Fill many cells at once, unless one needs a closer look by ``fill``."""
+        if not _PLAIN.keys() >= set(routes.columns) or math.isnan(sum(routes.numbers)):
+            return False
+        given = {key: routes.column(key) for key in routes.columns}
+        if any(min(x) < values.SMALLEST or max(x) >= _PLAIN[key] for key, x in given.items()):
+            return False
+        for key, numbers in given.items():
+            (self._capacity if key == "capacity" else self._latency)[row, columns] = numbers
+        return True
 
     def queues(self) -> Queues:
         models = [model for _, model in self._models.values()]

@@ -12,6 +12,7 @@ from numbers import Real
 import numpy as np
 
 from flowprice.io.errors import DocumentError, shown, unknown
+from flowprice.io.float_table import FloatTable, packed
 from flowprice.io.validation import checked
 from flowprice.scenario import values
 from flowprice.scenario.model import Scenario
@@ -209,7 +210,7 @@ def _demand(
 
 
 def _by_node(routes: object, nodes: Mapping[str, int]) -> Mapping[str, object]:
-    if isinstance(routes, Mapping) and routes.keys() <= nodes.keys():
+    if isinstance(routes, Mapping) and all(map(nodes.__contains__, routes)):
         return routes
     if isinstance(routes, str):
         routes = [routes] if routes in nodes else [name.strip() for name in routes.split(",")]
@@ -224,6 +225,11 @@ def _routes(
     table: QueueTable,
 ) -> list[int]:
     """Fills the table's row, and returns the columns of the nodes reached."""
+    alike = packed(routes) if type(routes) is dict else routes
+    if isinstance(alike, FloatTable):
+        reached = [columns[node] for node in alike.names]
+        if table.fill_plain(row, reached, alike):
+            return reached
     reached = []
     for node, entry in routes.items():
         place = ("sources", source, "routes", node)

@@ -10,6 +10,12 @@ from flowprice_protocol.base import Message, Names, Record, Text
 from flowprice_protocol.names import COORDINATOR, NODE, SOURCE, VERIFIER, Name, Token
 from flowprice_protocol.settings import CostWeight, Settings, WireSettings
 
+SHORT_ROUNDS, SUMMARIES = "short_rounds", "summaries"
+FEATURES = (SHORT_ROUNDS, SUMMARIES)
+"""What a run uses only if every member offers it, since version 0.1 knows none of them."""
+
+Features = Annotated[list[Token], Field(fail_fast=True, max_length=64)]
+
 
 class Roster(Record):
     """The members of a run. Vectors follow the order of ``nodes``, and sums that of both."""
@@ -48,6 +54,7 @@ class Hello(Message):
     ticket: Token = Field(description="Good for one start, so that an old start is never obeyed.")
     echo: float | None = Field(None, description="The clock of the probe that this answers.")
     method: MethodId | None = Field(None, description="The member's, unless it is built in.")
+    features: Features | None = Field(None, description="Those that the member offers.")
 
 
 class Start(Message):
@@ -62,6 +69,10 @@ class Start(Message):
     cost_weight: CostWeight | None = Field(
         None, description="Seconds that a unit of money is worth. If absent, each keeps its own."
     )
+    features: Features | None = Field(None, description="Those that every member offered.")
+
+    def uses(self, feature: str) -> bool:
+        return feature in (self.features or ())
 
     @cached_property
     def all_settings(self) -> Settings:

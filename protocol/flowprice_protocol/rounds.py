@@ -64,6 +64,15 @@ class ChangeNorms(Record):
     change: Amount
 
 
+class Summary(Record):
+    """What the verifier's history needs to know of some sources' flows."""
+
+    loads: Amounts
+    cost: Amount = Field(description="The routes' part of the objective.")
+    spending: Amount = Field(description="On the routes, in money per second.")
+    placed: bool = Field(description="Whether the flows add up to the rates.")
+
+
 class Split(RoundMessage):
     """The flows with which the round begins, for the verifier."""
 
@@ -74,8 +83,13 @@ class Split(RoundMessage):
     recorded: dict[Name, Numbers] | None = Field(
         None, description="What else the method records of the sender's state, each by row."
     )
+    summary: Summary | None = Field(
+        None, description="With the feature summaries, in place of all flows but the last."
+    )
 
     def fits(self, roster: Roster) -> bool:
+        if self.summary:
+            return len(self.summary.loads) == len(roster.nodes)
         return len(self.flows) == roster.sources[self.sender] * len(roster.nodes)
 
 
@@ -94,6 +108,13 @@ class Price(RoundMessage):
     price: Amount
     compliance: Annotated[Amount, key("give")] = Field(
         0.0, description="newton: load per unit of price; in round 0, capacity."
+    )
+    drift: float | None = Field(
+        None, description="Short rounds: the change of load that the reference price calls for."
+    )
+    closeness: Amount | None = Field(None, description="Short rounds: 1 / the node's room.")
+    lower_bound: float | None = Field(
+        None, description="Short rounds: the node's term of the last round's certificate."
     )
 
 
@@ -118,9 +139,12 @@ class Predictor(RoundMessage):
 
     kind = "forecast"
     replayed = True
-    vectors = ("price_change",)
+    vectors = ("price_change", "offsets")
 
     price_change: Numbers
+    offsets: Numbers | None = Field(
+        None, description="The same less a part common to all nodes, and so with more digits."
+    )
 
 
 class Correction(RoundMessage):
@@ -156,7 +180,7 @@ class Proposal(RoundMessage):
     dual_step: Share = Field(1.0, description="newton: the same, for its multipliers.")
     lower_bound: float = Field(0.0, description="The sender's term of the certificate.")
     evaluation: Annotated[Evaluation | None, key("appraisal")] = Field(
-        None, description="Absent if the candidate does not fit."
+        None, description="Absent if the candidate cannot be final."
     )
     barrier_terms: Annotated[BarrierTerms | None, key("standing")] = Field(
         None, description="newton, round 0."
@@ -181,7 +205,7 @@ class Direction(Proposal):
 
 
 class Bound(Proposal):
-    """A node's step bound (s)."""
+    """A node's step bound (s). In short rounds it is sent only if the candidate may be final."""
 
     kind = "bound"
 

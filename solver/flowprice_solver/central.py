@@ -1,22 +1,18 @@
 """The optimum in one process: the agents' interior-point rounds, without the messages."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from flowprice_solver.arrays import Floats, total
+from flowprice_solver.arrays import Floats
 from flowprice_solver.certificate import candidate_gap, stationary
-from flowprice_solver.network import Demand, Network
+from flowprice_solver.network import Network
+from flowprice_solver.newton.blocks import SourceBlocks
 from flowprice_solver.newton.coordinator import MAX_ROUNDS, PriceSystem, choose_corrector
-from flowprice_solver.newton.nodes import NodePoint, NodeRound
-from flowprice_solver.newton.sources import SourcePoint, SourceRound
+from flowprice_solver.newton.nodes import NodePoint, NodeRound, step_bound
+from flowprice_solver.newton.sources import SourcePoint
 from flowprice_solver.newton.start import NodeStart, SourceStart, start_barrier
-from flowprice_solver.newton.step_rules import shortest
-from flowprice_solver.queues import Queues
+from flowprice_solver.newton.step_rules import Prices, shortest, summed
+from flowprice_solver.screening import screen
 
-# Blocks of this many routes keep a round's temporary arrays in the processor's cache.
-_BLOCK_ROUTES = 16_000
 _STALLED = 1e-30
 
 
@@ -33,68 +29,69 @@ def solve(network: Network, gap: float = 1e-9) -> Solution:
 
     The demand must fit. If it does not, the result is not converged and leaves rate unplaced.
     """
-    nodes = network.nodes
-    height = max(1, _BLOCK_ROUTES // nodes.capacity.size)
-    tops = range(0, network.demand.rates.size, height)
-    blocks = [network.demand[top : top + height] for top in tops]
-    points, node_point = _start(blocks, nodes)
+    solution = _solve(network, gap)
+    return solution._replace(prices=network.prices(solution.flows))
+
+
+def _solve(network: Network, gap: float, start: Floats | None = None) -> Solution:
+    """Its prices are those of the certificate."""
+    screened, rounds = screen(network), 0
+    while screened:
+        merged, near = screened.merged()
+        solution = _solve(merged, gap, near)
+        flows, rounds = screened.whole(solution.flows), rounds + solution.rounds
+        if not solution.converged:
+            break
+        if screened.holds_at(solution.prices):
+            return solution._replace(flows=flows, rounds=rounds)
+        screened = screened.widened(solution.prices, flows)
+    solution = _run_rounds(network, gap, start)
+    return solution._replace(rounds=rounds + solution.rounds)
+
+
+def _run_rounds(network: Network, gap: float, start: Floats | None) -> Solution:
+    demand, nodes = network.demand, network.nodes
+    point, node_point = _start(network, start)
+    prices = Prices.of(nodes.marginal(node_point.loads))
     for number in range(1, MAX_ROUNDS + 1):
-        node_round = NodeRound(nodes, node_point)
-        prices = node_round.prices
-        rounds = [SourceRound(*pair, prices) for pair in zip(blocks, points, strict=True)]
-        couplings, drifts = zip(*(block.sensitivity() for block in rounds), strict=True)
-        system = PriceSystem(total(couplings), node_round.compliance)
-        predicted = system.price_change(total(drifts))
-        members: list[SourceRound | NodeRound] = [*rounds, node_round]
-        corrections = [member.predict(predicted) for member in members]
-        predictor_step = min(correction.predictor_step for correction in corrections)
-        if predictor_step == 1 and (proved := _prove(rounds, node_round, gap)):
-            return Solution(proved[0], network.prices(proved[0]), number, proved[1], True)
-        placed = all(block.placed for block in rounds)
-        corrector = choose_corrector(
-            [member.barrier_terms() for member in members], predictor_step, placed
-        )
-        pull = total(correction.load_change(corrector) for correction in corrections)
-        corrected = system.price_change(pull)
-        changes, bounds = zip(
-            *(block.direct(corrected, corrector) for block in rounds), strict=True
-        )
-        step = shortest([*bounds, node_round.step_bound(total(changes), corrector)])
-        stepped = [block.advance(step) for block in rounds]
-        loads = total(point.flows.sum(axis=0) for point in stepped)
+        sources = SourceBlocks(demand, point, prices)
+        node_round = NodeRound(nodes, node_point, prices.whole)
+        coupling, drift = sources.sensitivity()
+        system = PriceSystem(coupling, node_round.compliance, node_round.prices)
+        predicted = system.price_change(drift - node_round.drift)
+        prices = prices.moved(predicted)
+        sources.predict(predicted)
+        node_round.predict(predicted.whole)
+        correction = summed([sources.correction(), node_round.correction()])
+        if correction.predictor_step == 1 and (proved := _prove(sources, node_round, gap)):
+            return Solution(proved[0], prices.whole, number, proved[1], True)
+        corrector = choose_corrector(correction, sources.placed)
+        corrected = system.price_change(correction.load_change(corrector))
+        change, bound = sources.direct(corrected.offsets, corrector)
+        step = shortest([bound, step_bound(change, node_round.closeness)])
+        stepped = sources.advance(step)
+        loads = stepped.flows.sum(axis=0)
         if not (step.flows > _STALLED and (loads < nodes.capacity).all()):
             break
-        points, node_point = stepped, node_round.advance(loads, step)
-    flows = np.concatenate([point.flows for point in points])
-    return Solution(flows, network.prices(flows), number, 1.0, False)
+        point, node_point = stepped, node_round.advance(loads, corrector, step)
+    return Solution(point.flows, prices.whole, number, 1.0, False)
 
 
-def _start(blocks: Sequence[Demand], nodes: Queues) -> tuple[list[SourcePoint], NodePoint]:
-    starts = [SourceStart(block, nodes.capacity) for block in blocks]
-    loads = total(start.flows.sum(axis=0) for start in starts)
-    node_start = NodeStart(nodes, loads, total(each.weights.sum(axis=0) for each in starts))
+def _start(network: Network, near: Floats | None) -> tuple[SourcePoint, NodePoint]:
+    nodes, warm = network.nodes, near is not None
+    start = SourceStart(network.demand, nodes.capacity, near)
+    node_start = NodeStart(nodes, start.flows.sum(axis=0), start.weights.sum(axis=0), warm)
     step = node_start.step_bound
-    barrier = start_barrier(
-        [*(each.barrier_terms() for each in starts), node_start.barrier_terms()]
-    )
-    return [each.advance(step, barrier) for each in starts], node_start.advance(step, barrier)
+    barrier = start_barrier([start.barrier_terms(), node_start.barrier_terms()], warm)
+    return start.advance(step, barrier), node_start.advance(step, barrier)
 
 
-def _prove(
-    rounds: Sequence[SourceRound], node_round: NodeRound, gap: float
-) -> tuple[Floats, float] | None:
+def _prove(sources: SourceBlocks, node_round: NodeRound, gap: float) -> tuple[Floats, float] | None:
     """This round's candidate and its gap, if that is good enough."""
-    candidates = []
-    for block in rounds:
-        candidate = block.candidate()
-        if candidate is None or not stationary([candidate.evaluation], gap):
-            return None
-        candidates.append(candidate)
-    flows = np.concatenate([candidate.flows for candidate in candidates])
-    at_nodes = node_round.evaluate(flows.sum(axis=0))
-    if at_nodes is None or not stationary([at_nodes], gap):
+    candidate = sources.candidate(gap)
+    at_nodes = node_round.evaluate(candidate.flows.sum(axis=0)) if candidate else None
+    if not (candidate and at_nodes and stationary([at_nodes], gap)):
         return None
-    bounds = (block.lower_bound(each) for block, each in zip(rounds, candidates, strict=True))
-    evaluations = [*(candidate.evaluation for candidate in candidates), at_nodes]
-    proved = candidate_gap(evaluations, sum(bounds) + node_round.lower_bound())
-    return (flows, proved) if proved <= gap else None
+    bound = sources.lower_bound(candidate) + node_round.lower_bound()
+    proved = candidate_gap([candidate.evaluation, at_nodes], bound)
+    return (candidate.flows, proved) if proved <= gap else None

@@ -9,6 +9,8 @@ import numpy as np
 from flowprice_solver.arrays import Floats, Mask, ratio
 from flowprice_solver.queues import Queues, SingleServer
 
+BLOCK_ROUTES = 16_000
+
 
 @dataclass(frozen=True, eq=False)
 class Demand:
@@ -33,6 +35,29 @@ class Demand:
         """The routes in plain floats, if this is one source and they are all single servers."""
         is_lone = self.rates.size == 1 and self.rates[0] > 0
         return self.routes[self.reachable].single_servers() if is_lone else None
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, "Demand"]]:
+        """Runs of rows whose arrays fit in the processor's cache, and their sources."""
+        sources, nodes = self.reachable.shape
+        height = max(1, BLOCK_ROUTES // nodes)
+        rows = [slice(top, top + height) for top in range(0, sources, height)]
+        return [(each, self[each]) for each in rows]
+
+    @cached_property
+    def per_rate(self) -> Floats:
+        """1 / rate, and 0 for an idle source."""
+        return ratio(np.array(1.0), self.rates)
+
+    @cached_property
+    def usable(self) -> Mask:
+        """The routes of the sources that have something to send."""
+        return self.reachable & (self.rates > 0)[:, None]
+
+    @cached_property
+    def has_linear_route(self) -> Mask:
+        """For each source, whether some route has latency only."""
+        return np.asarray((self.reachable & np.isinf(self.routes.capacity)).any(axis=1))
 
     @property
     def route_capacity(self) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from flowprice_solver.arrays import Floats, Ints, Mask
 from flowprice_solver.models import MG1, MM1, DelayModel
 
+_ARGUMENTS = ("capacity", "latency", "models", "model_index", "job_cost", "cost_weight")
 _INVERSE_STEPS = 200
 NEAR_CAPACITY = 1 - 2.0**-48
 
@@ -48,10 +49,15 @@ class Queues:
         self.penalty = cost_weight * job_cost if cost_weight and job_cost is not None else None
         # Single servers share the closed form D = base + weight / (1 - utilization).
         scv = np.array([model.scv if type(model) is MG1 else 1.0 for model in self.models])
-        self._service = 1 / capacity
-        self._weight = self._service * ((1 + scv) / 2)[self.model_index]
+        self.is_linear = bool(np.isinf(capacity).all())
+        """Whether every element has latency only."""
+        # A network may have millions of routes, so arrays that would be equal are shared.
+        self._service = np.broadcast_to(0.0, capacity.shape) if self.is_linear else 1 / capacity
         self._fixed = self.latency if self.penalty is None else self.latency + self.penalty
-        self._base = self._fixed + (self._service - self._weight)
+        self._weight, self._base = self._service, self._fixed
+        if (scv != 1).any():
+            self._weight = self._service * ((1 + scv) / 2)[self.model_index]
+            self._base = self._fixed + (self._service - self._weight)
         self._others: list[tuple[DelayModel, Mask]] = [
             (model, where)
             for index, model in enumerate(self.models)
@@ -69,10 +75,13 @@ class Queues:
             self.cost_weight,
         )
 
+    def __reduce__(self) -> tuple[type["Queues"], tuple[object, ...]]:
+        """What is derived stays out of a pickle."""
+        return Queues, tuple(getattr(self, name) for name in _ARGUMENTS)
+
     def replace(self, **changes: Any) -> "Queues":
         """A copy with other values for some of the constructor's arguments."""
-        names = ("capacity", "latency", "models", "model_index", "job_cost", "cost_weight")
-        return Queues(**{name: getattr(self, name) for name in names} | changes)
+        return Queues(**{name: getattr(self, name) for name in _ARGUMENTS} | changes)
 
     def weighted(self, cost_weight: float) -> "Queues":
         return self if cost_weight == self.cost_weight else self.replace(cost_weight=cost_weight)
@@ -94,6 +103,8 @@ class Queues:
 
     def average(self, load: Floats) -> Floats:
         """What each job adds to the objective: its delay and the penalty."""
+        if self.is_linear:
+            return np.asarray(self._base + np.zeros_like(load))
         average: Floats = self._base + self._weight / (1 - load * self._service)
         for model, where in self._others:
             average[where] = self._fixed[where] + model.delay(load[where], self.capacity[where])[0]
@@ -107,6 +118,8 @@ class Queues:
         return 0.0 if self.job_cost is None else float((load * self.job_cost).sum())
 
     def marginal(self, load: Floats) -> Floats:
+        if self.is_linear:
+            return self.average(load)
         if self._others:
             return self.derivatives(load)[0]
         stretch = 1 / (1 - load * self._service)
@@ -115,6 +128,8 @@ class Queues:
 
     def derivatives(self, load: Floats) -> tuple[Floats, Floats]:
         """The marginal cost g' and the curvature g''."""
+        if self.is_linear:
+            return self.average(load), np.zeros_like(load)
         stretch = 1 / (1 - load * self._service)
         queueing = self._weight * stretch * stretch
         marginal = self._base + queueing
@@ -127,7 +142,7 @@ class Queues:
     @cached_property
     def idle_marginal(self) -> Floats:
         """The marginal cost of the first job."""
-        return self.marginal(np.zeros_like(self.capacity))
+        return self._base if self.is_linear else self.marginal(np.zeros_like(self.capacity))
 
     def single_servers(self) -> list[SingleServer] | None:
         """Every element in plain floats; None if one has another model, or latency only."""
@@ -142,6 +157,8 @@ class Queues:
         Taking the excess avoids cancellation next to a huge price. The result is 0 where
         ``excess <= 0``, and otherwise infinite for latency only.
         """
+        if self.is_linear:
+            return np.where(excess > 0, np.inf, 0.0)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             rise = excess / self._weight
             stretch = np.sqrt(1 + rise)

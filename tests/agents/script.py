@@ -7,15 +7,27 @@ from flowprice.scenario.overrides import with_settings
 from flowprice_agents.core.collector import SplitCollector, is_over
 from flowprice_agents.core.member import MemberSpec
 from flowprice_agents.sim.simulator import Simulator
+from flowprice_protocol.control import SHORT_ROUNDS
 from tests.cluster.harness import SMALL
 
 HOP = 0.001
 
 
 class Script:
-    """The small scenario on the simulator, where every delivery takes one hop."""
+    """The small scenario on the simulator, where every delivery takes one hop.
 
-    def __init__(self, method="algorithm1", rounds=4, scenario=SMALL, workers=None, **settings):
+    ``features`` are those that the verifier offers.
+    """
+
+    def __init__(
+        self,
+        method="algorithm1",
+        rounds=4,
+        scenario=SMALL,
+        workers=None,
+        features=(SHORT_ROUNDS,),
+        **settings,
+    ):
         scenario = with_settings(
             flowprice.load(scenario), method=method, max_rounds=rounds, **settings
         )
@@ -24,7 +36,7 @@ class Script:
         self._losses = []
         self.hop = HOP
         self.simulator = Simulator(self, on_send=self.sent.append)
-        self.simulator.add(MemberSpec(SplitCollector(self.recorder), 10.0))
+        self.simulator.add(MemberSpec(SplitCollector(self.recorder), 10.0, features))
         for spec in partition_for(scenario, workers).specs(scenario.settings, 10.0):
             self.simulator.add(spec)
         self.machine, self.inject = self.simulator.machine, self.simulator.inject

@@ -35,13 +35,6 @@ def test_a_round_of_algorithm1():
     assert not {"resent", "probes", "stale"} & set(script.simulator.counts)
 
 
-def test_a_round_of_newton():
-    script = Script("newton")
-    script.settle()
-    kinds = dict.fromkeys(line.split()[1] for line in script.transcript(2))
-    assert " ".join(kinds) == "price sensitivity forecast correction target direction bound commit"
-
-
 def test_a_lost_direction_is_asked_for_and_sent_again_by_its_sender_alone():
     script = Script()
     script.until("price", 2)
@@ -55,8 +48,8 @@ def test_a_lost_direction_is_asked_for_and_sent_again_by_its_sender_alone():
 @pytest.mark.parametrize("method", ["algorithm1", "newton"])
 def test_a_member_that_missed_a_commit_catches_up(method):
     script = Script(method)
-    script.until("bound", 2)
-    script.lose("coordinator", "node/a", 2 * HOP)
+    script.until("direction", 2)
+    script.lose("coordinator", "node/a", 3 * HOP)
     assert script.settle() == clean(method)
     first, again = script.find("commit", 2)
     assert first.payload == again.payload

@@ -35,7 +35,7 @@ def loaded(path, fingerprint="mine"):
 
 def test_a_checkpoint_survives_as_bytes():
     script = Script("newton")
-    script.until("bound", 2)
+    script.until("direction", 2)
     before = script.machine("source/x").durable_state
     after = Checkpoint.from_bytes(before.to_bytes())
     assert after.to_bytes() == before.to_bytes()

@@ -9,7 +9,7 @@ from flowprice_solver import central
 
 
 def fail_with(error):
-    def fail(*arguments):
+    def fail(*arguments, **options):
         raise error
 
     return fail

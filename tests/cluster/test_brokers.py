@@ -111,12 +111,12 @@ def test_a_broker_that_has_room_for_only_some_agents_is_named():
 
 
 def test_a_message_that_makes_the_broker_hang_up_in_a_later_round_is_named(broker):
-    rule = choosy.hangs_up_if(lambda packet: b"/bound/node/b" in packet and b'"round":3' in packet)
+    rule = choosy.hangs_up_if(lambda packet: b"/price/node/b" in packet and b'"round":3' in packet)
     with choosy.Choosy(broker, rule) as strict:
         result = flowprice.run(SMALL, broker=strict.url, cluster="later", deadline=4)
     assert (result.status, result.rounds) == ("failed", 2)
     assert result.message.startswith("node/b: the broker at")
-    assert "bytes on 'flowprice/v1/later/bound/node/b'" in result.message
+    assert "bytes on 'flowprice/v1/later/price/node/b'" in result.message
 
 
 def test_a_subscription_that_only_an_agent_is_refused_is_named(broker):

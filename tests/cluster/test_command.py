@@ -124,7 +124,7 @@ def test_a_model_that_raises_fails_the_run_by_name():
     progress = in_rounds({1: lambda: setattr(model, "broken", True)})
     result = flowprice.run(with_model(model), transport="sim", progress=progress)
     assert result.status == "failed"
-    assert "node/a failed in round 2: ArithmeticError: out of range" in result.message
+    assert "node/a failed in round 3: ArithmeticError: out of range" in result.message
 
 
 def test_an_interrupt_in_a_notebook_ends_the_run(broker):

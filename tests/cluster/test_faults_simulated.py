@@ -35,9 +35,10 @@ def test_a_seed_fixes_the_faults_and_no_seed_changes_the_answer(method):
 @pytest.mark.parametrize("target", ["source/x", "node/b", "coordinator", "broker", "verifier"])
 def test_a_fault_that_never_heals_is_exit_4_and_names_its_target(command, fault, target):
     code, result, _ = command(*SIM, f"--{fault}", f"{target}@2", "--deadline", "3")
-    assert (code, result["status"], result["rounds"]) == (4, "failed", 1)
-    assert f"{target} stayed silent for 3 s in round 2, phase " in result["message"]
-    assert result["utilization"] == clean().history[1].utilization
+    last = 2 if target == "node/b" else 1  # A node sends all that a round needs as it begins.
+    assert (code, result["status"], result["rounds"]) == (4, "failed", last)
+    assert f"{target} stayed silent for 3 s in round {last + 1}, phase " in result["message"]
+    assert result["utilization"] == clean().history[last].utilization
 
 
 @pytest.mark.parametrize("fault", ["kill", "pause", "partition"])

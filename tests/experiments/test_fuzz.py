@@ -10,7 +10,7 @@ from flowprice.experiments.fuzz.live.trial import run_live_trial
 from flowprice.experiments.fuzz.trial import run_trial
 from flowprice_agents.core import barrier, context, coordinator
 from flowprice_agents.core.prober import Prober
-from flowprice_agents.methods import algorithm1, newton
+from flowprice_agents.methods import algorithm1, interface, newton
 from flowprice_protocol.rounds import Commit
 from flowprice_solver.algorithm1 import SourceResponse
 from tests.methods.samples import EXAMPLE, variant
@@ -85,10 +85,10 @@ def leaks_flow(patch):
 
 
 def claims_convergence_early(patch):
-    def commit(coordinator, proposals):
+    def commit(coordinator, bounds, lower_bound):
         return coordinator.commit(step=0.0, converged=True)
 
-    patch(newton, "_commit", commit)
+    patch(newton, "_go_on", commit)
 
 
 def never_gives_up(patch):
@@ -127,13 +127,13 @@ def test_a_planted_bug_is_caught(monkeypatch, plant, invariant, first):
 
 
 def test_a_wrong_plan_that_a_later_one_replaces_is_caught_by_the_verifier_alone(monkeypatch):
-    def loose_in_the_first_epoch(coordinator, proposals):
-        if ".1:" in coordinator._context.start.run:
-            coordinator.settings = coordinator.settings.model_copy(update={"gap": 0.1})
-        return original(coordinator, proposals)
+    def loose_in_the_first_epoch(agent, context, method):
+        original(agent, context, method)
+        if ".1:" in context.start.run:
+            agent.settings = agent.settings.model_copy(update={"gap": 0.1})
 
-    original = newton._commit
-    monkeypatch.setattr(newton, "_commit", loose_in_the_first_epoch)
+    original = interface.Agent.__init__
+    monkeypatch.setattr(interface.Agent, "__init__", loose_in_the_first_epoch)
     violations = {seed: run_live_trial(seed).violation or "" for seed in range(6)}
     caught = [seed for seed, text in violations.items() if text.startswith("verified plans: ")]
     monkeypatch.setattr(churn, "check_plan", lambda *plan, audit=False: None)

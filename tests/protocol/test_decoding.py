@@ -30,7 +30,7 @@ def spoken():
     found = {}
     for method in "algorithm1", "newton":
         script = Script(method)
-        script.until("bound", 1)
+        script.until("direction", 1)
         script.restart("node/a")
         script.settle()
         script.simulator.run(seconds=1)

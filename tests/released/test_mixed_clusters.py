@@ -41,7 +41,7 @@ def scenario_file(tmp_path):
 
 @ORDERS
 @pytest.mark.parametrize("method", ["newton", "algorithm1"])
-def test_a_run_gives_the_very_flows_of_an_unmixed_one(start, mosquitto, versions, method):
+def test_a_run_gives_the_flows_of_an_unmixed_one(start, mosquitto, versions, method):
     options = ("--broker", mosquitto.url, "--wait", 120, "--method", method)
     start_agents(start, versions, *options)
     verifier = start(
@@ -49,7 +49,10 @@ def test_a_run_gives_the_very_flows_of_an_unmixed_one(start, mosquitto, versions
     )
     result = answer(verifier)
     assert result["status"] == "optimal"
-    assert result["flows"] == flowprice.run(SCENARIO, transport="sim", method=method).flows
+    # The two versions of newton take different paths to the optimum.
+    tolerance = 1e-7 if method == "newton" else 0
+    for source, flows in flowprice.run(SCENARIO, transport="sim", method=method).flows.items():
+        assert result["flows"][source] == pytest.approx(flows, rel=tolerance, abs=0)
 
 
 def test_a_large_message_that_the_broker_carries_reaches_released_agents_whole(start):

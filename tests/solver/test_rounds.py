@@ -38,6 +38,34 @@ def test_a_few_stray_routes_do_not_hold_up_a_large_network(family, load):
     assert rounds_for(generate(1000, 20, load, family)) <= 40
 
 
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_family_is_solved_a_hundred_thousandth_short_of_full(family):
+    for seed, size in enumerate([(5, 3), (60, 10), (300, 20)]):
+        network = generate(*size, 0.99999, family, seed)
+        solution = central.solve(network)
+        assert solution.converged
+        assert solution.rounds <= 60
+        assert verify(network, solution.flows).verification.passed
+
+
+def lopsided(random):
+    """Capacities twelve orders apart, and nodes of which only some are nearly full."""
+    shape = random.integers(2, 9), random.integers(2, 6)
+    capacity = 10 ** random.uniform(-9, 3, shape[1])
+    flows = random.random(shape) * (random.random(shape) < 0.8) + 1e-3 * np.eye(*shape)
+    flows[:, 0] += 1e-3
+    flows *= capacity * random.choice([0.5, 0.9999], shape[1]) / (flows.sum(axis=0) + 1e-300)
+    routes = np.where(random.random(shape) < 0.5, np.inf, 1e4 * flows) * 1.0
+    return network_of(
+        flows.sum(axis=1), np.where(flows > 0, routes, 0), capacity, random.random(shape)
+    )
+
+
+def test_prices_many_orders_apart_keep_their_digits():
+    networks = (lopsided(np.random.default_rng(seed)) for seed in range(60))
+    assert [central.solve(network).converged for network in networks] == [True] * 60
+
+
 def test_every_residual_of_the_paper_is_under_1e_8():
     network = load("paper").network
     assert max(verify(network, central.solve(network).flows).residuals.values()) < 1e-8
@@ -56,5 +84,5 @@ def test_routes_too_thin_for_their_rate_end_quietly():
 
 
 def test_steering_keeps_a_give_far_below_the_rounding_of_the_coupling():
-    system = PriceSystem(np.full((3, 3), 1e10), np.array([1e-12, 2e-12, 3e-12]))
-    assert system.price_change(np.array([6e-12, 0, 0])) == pytest.approx([1, 1, 1], rel=1e-12)
+    system = PriceSystem(np.full((3, 3), 1e10), np.array([1e-12, 2e-12, 3e-12]), np.ones(3))
+    assert system.price_change(np.array([6e-12, 0, 0])).whole == pytest.approx([1, 1, 1], rel=1e-12)

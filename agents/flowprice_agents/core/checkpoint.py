@@ -29,10 +29,9 @@ class Checkpoint(NamedTuple):
             "messages": [message.kind for message in messages],
             "arrays": {name: array.shape for name, array in self.state.items()},
         }
-        arrays = b"".join(
-            array.astype(_FLOAT, copy=False).tobytes() for array in self.state.values()
-        )
-        return b"\n".join([json.dumps(contents).encode(), *(m.payload for m in messages), arrays])
+        lines = [json.dumps(contents).encode(), *(message.payload for message in messages), b""]
+        arrays = (np.ascontiguousarray(array, _FLOAT).data for array in self.state.values())
+        return b"".join([b"\n".join(lines), *arrays])
 
     @classmethod
     def from_bytes(cls, stored: bytes, routing: Routing = BUILT_IN) -> "Checkpoint":

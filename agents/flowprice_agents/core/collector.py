@@ -8,13 +8,17 @@ import numpy as np
 
 from flowprice_agents.core.context import RoundContext, RoundSteps, State
 from flowprice_agents.core.machine import Machine
-from flowprice_agents.core.member import Member
-from flowprice_protocol.control import Start
+from flowprice_agents.core.member import Member, MemberSpec
+from flowprice_protocol.control import FEATURES, SHORT_ROUNDS, Start
 from flowprice_protocol.names import VERIFIER
-from flowprice_protocol.rounds import Commit, Split, SplitAck
-from flowprice_solver.arrays import Floats
+from flowprice_protocol.rounds import Commit, Split, SplitAck, Summary
+from flowprice_solver.arrays import Floats, added, row_sums, total
 from flowprice_solver.certificate import relative_gap
-from flowprice_solver.network import Network
+from flowprice_solver.network import Demand
+from flowprice_solver.queues import Queues
+
+MAX_SOURCES_IN_EVERY_SPLIT = 256
+"""With more, an observer that can do without each round's flows takes summaries."""
 
 _PLACED = 1e-9
 
@@ -37,6 +41,16 @@ class RecordObserver(Protocol):
         """These belong to the round that is about to be reported as committed."""
 
 
+@runtime_checkable
+class SummaryObserver(Protocol):
+    @property
+    def takes_summaries(self) -> bool:
+        """Whether it needs the flows of the last round only."""
+
+    def summarized(self, commit: Commit, summary: Summary, now: float) -> None:
+        """In place of ``committed``."""
+
+
 @dataclass(frozen=True)
 class SplitCollector:
     observer: Observer
@@ -51,16 +65,26 @@ class SplitCollector:
             self.observer.began(context.now)
         else:
             splits = yield from context.gather(Split, context.sources)
-            flows = np.concatenate([split.flows for split in splits]).reshape(
-                -1, len(context.nodes)
-            )
-            if splits[0].recorded and isinstance(self.observer, RecordObserver):
-                self.observer.recorded({split.sender: split.recorded or {} for split in splits})
-            self.observer.committed(context.previous, flows, context.now)
+            self._report(context.previous, splits, context)
         context.send(SplitAck(**context.header))
         if not context.closing:
             yield from context.await_commit()
         return state
+
+    def spec(self, timeout: float | None) -> MemberSpec:
+        is_brief = isinstance(self.observer, SummaryObserver) and self.observer.takes_summaries
+        return MemberSpec(self, timeout, FEATURES if is_brief else (SHORT_ROUNDS,))
+
+    def _report(self, commit: Commit, splits: list[Split], context: RoundContext) -> None:
+        observer = self.observer
+        summaries = [split.summary for split in splits if split.summary]
+        if summaries and isinstance(observer, SummaryObserver):
+            observer.summarized(commit, _combined(summaries), context.now)
+            return
+        flows = np.concatenate([split.flows for split in splits]).reshape(-1, len(context.nodes))
+        if splits[0].recorded and isinstance(observer, RecordObserver):
+            observer.recorded({split.sender: split.recorded or {} for split in splits})
+        observer.committed(commit, flows, context.now)
 
 
 def is_over(collector: Machine) -> bool:
@@ -69,19 +93,31 @@ def is_over(collector: Machine) -> bool:
     return collector.outcome is not None or bool(barrier and barrier.finished)
 
 
-def proved_gap(
-    network: Network, commit: Commit, flows: Floats, objective: float | None = None
-) -> float | None:
-    """What the agents' certificate says of a committed split; nothing until it meets the rates.
+def summary_of(demand: Demand, flows: Floats) -> Summary:
+    """The flows must fit their routes."""
+    return Summary.model_construct(
+        loads=flows.sum(axis=0).tolist(),
+        cost=float(demand.routes.cost(flows).sum()),
+        spending=demand.routes.spending(flows),
+        placed=bool((np.abs(row_sums(flows) - demand.rates) <= _PLACED * demand.rates).all()),
+    )
 
-    Pass the ``objective`` if it is known to be finite.
-    """
+
+def objective_of(summary: Summary, nodes: Queues) -> float:
+    return summary.cost + float(nodes.cost(np.array(summary.loads)).sum())
+
+
+def proved_gap(commit: Commit, summary: Summary, objective: float) -> float | None:
+    """What the agents' certificate says of a committed split; nothing until it meets the rates."""
     if commit.gap is not None or not commit.round:
         return commit.gap
-    if objective is None:
-        if not network.within_capacity(flows):
-            return None
-        objective = network.objective(flows)
-    rates = network.demand.rates
-    is_placed = (np.abs(flows.sum(axis=1) - rates) <= _PLACED * rates).all()
-    return relative_gap(objective, commit.lower_bound) if is_placed else None
+    return relative_gap(objective, commit.lower_bound) if summary.placed else None
+
+
+def _combined(summaries: list[Summary]) -> Summary:
+    return Summary.model_construct(
+        loads=total(np.array(each.loads) for each in summaries).tolist(),
+        cost=added(each.cost for each in summaries),
+        spending=added(each.spending for each in summaries),
+        placed=all(each.placed for each in summaries),
+    )

@@ -11,7 +11,7 @@ from flowprice_agents.core.context import Role, method_of, mismatch, routing_of
 from flowprice_agents.core.machine import Machine, Outcome
 from flowprice_agents.core.prober import Prober
 from flowprice_protocol.base import Message
-from flowprice_protocol.control import Goodbye, Hello, Probe, Roster, Start, Status, Stop
+from flowprice_protocol.control import FEATURES, Goodbye, Hello, Probe, Roster, Start, Status, Stop
 from flowprice_protocol.names import COORDINATOR
 from flowprice_protocol.rounds import RoundMessage
 from flowprice_protocol.settings import Settings
@@ -141,6 +141,7 @@ class Coordinator(Machine):
             return []
         spec = self._spec
         is_weighted = "cost_weight" in spec.settings.model_fields_set
+        offers = [hello.features or () for hello in self._hellos.values()]
         start = Start(
             run=self._run,
             round=0,
@@ -150,6 +151,7 @@ class Coordinator(Machine):
             cost_weight=spec.settings.cost_weight if is_weighted else None,
             tickets={member: self._hellos[member].ticket for member in self._members},
             method=self._method,
+            features=[each for each in FEATURES if all(each in offer for offer in offers)] or None,
         )
         _log.info("coordinator starts run %s with %d members", self._run, len(self._members))
         self._start_sent = now

@@ -9,7 +9,7 @@ from flowprice_agents.core.checkpoint import Checkpoint
 from flowprice_agents.core.context import Role, method_of, routing_of
 from flowprice_agents.core.machine import Machine, Outcome
 from flowprice_protocol.base import Message
-from flowprice_protocol.control import Goodbye, Hello, Probe, Start, Status, Stop
+from flowprice_protocol.control import FEATURES, Goodbye, Hello, Probe, Start, Status, Stop
 from flowprice_protocol.names import COORDINATOR
 from flowprice_protocol.rounds import RoundMessage
 
@@ -27,6 +27,7 @@ class MemberSpec:
 
     role: Role
     timeout: float | None = None
+    features: tuple[str, ...] = FEATURES
 
     @property
     def name(self) -> str:
@@ -165,7 +166,13 @@ class Member(Machine):
     def _hello(self, run: str, echo: float | None) -> Hello:
         method = method_of(self._spec.role)
         return Hello(
-            run=run, round=0, sender=self.name, ticket=self._ticket, echo=echo, method=method
+            run=run,
+            round=0,
+            sender=self.name,
+            ticket=self._ticket,
+            echo=echo,
+            method=method,
+            features=list(self._spec.features) or None,
         )
 
     def _status(self, barrier: Barrier, probe: Probe | None) -> Status:

@@ -6,8 +6,15 @@ from typing import cast
 
 import numpy as np
 
-from flowprice_agents.core.collector import SplitCollector, is_over, proved_gap
-from flowprice_agents.core.member import Member, MemberSpec
+from flowprice_agents.core.collector import (
+    MAX_SOURCES_IN_EVERY_SPLIT,
+    SplitCollector,
+    is_over,
+    objective_of,
+    proved_gap,
+    summary_of,
+)
+from flowprice_agents.core.member import Member
 from flowprice_agents.live.admission import Admission
 from flowprice_agents.live.epoch_run import EpochRun
 from flowprice_agents.live.rollout import sparse_rows
@@ -15,7 +22,7 @@ from flowprice_agents.roles.profiles import matrix
 from flowprice_protocol.control import Roster
 from flowprice_protocol.live import Assignment, Shares
 from flowprice_protocol.names import CONTROLLER, COORDINATOR, NODE
-from flowprice_protocol.rounds import Commit
+from flowprice_protocol.rounds import Commit, Summary
 from flowprice_protocol.settings import Settings
 from flowprice_solver.arrays import Floats, ratio
 from flowprice_solver.network import Network
@@ -56,6 +63,7 @@ class Epoch:
         self.gaps: list[float | None] = []
         self._last: tuple[Commit, Floats] | None = None
         problem = admission.planned
+        self.takes_summaries = len(problem.network.source_names) > MAX_SOURCES_IN_EVERY_SPLIT
         start = _warm_start(problem.network, previous) if previous else None
         roster = Roster(
             nodes=[f"{NODE}/{name}" for name in problem.nodes],
@@ -78,7 +86,7 @@ class Epoch:
             own = {"to": agent, "profile": profile, "start": rows or None}
             self.assignments[agent] = assignment.model_copy(update=own)
         # The collector gives up on a quiet coordinator, whose last message may have been lost.
-        collector = MemberSpec(SplitCollector(self), timeout=settings.deadline)
+        collector = SplitCollector(self).spec(settings.deadline)
         self.run = EpochRun(assignment.epoch, collector, incarnation)
         self.collector = cast("Member", self.run.machine)
 
@@ -95,8 +103,11 @@ class Epoch:
 
     def committed(self, commit: Commit, flows: Floats, now: float) -> None:
         self._last = (commit, flows)
-        network = self.admission.planned.network
-        self.gaps.append(proved_gap(network, commit, flows))
+        self.summarized(commit, summary_of(self.admission.planned.network.demand, flows), now)
+
+    def summarized(self, commit: Commit, summary: Summary, now: float) -> None:
+        objective = objective_of(summary, self.admission.planned.network.nodes)
+        self.gaps.append(proved_gap(commit, summary, objective))
 
     def conclude(self, check_plan: PlanCheck) -> Plan | str:
         """The plan, or why there is none."""

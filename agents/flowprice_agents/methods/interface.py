@@ -93,6 +93,10 @@ class Agent:
         self.nodes: Sequence[str] = context.nodes
         self.settings, self.previous = context.settings, context.previous
 
+    def uses(self, feature: str) -> bool:
+        """Whether every member of this run offered that feature of the protocol."""
+        return self._context.start.uses(feature)
+
     def send(self, kind: type[RoundMessage], /, **fields: Any) -> None:
         """Send this round's message of a kind to all its receivers. NumPy values will do."""
         context = self._context

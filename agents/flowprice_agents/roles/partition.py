@@ -1,6 +1,7 @@
 """Cutting a network into the parts that its agents are given."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from flowprice_agents.roles.standard import CoordinatorRole, NodeRole, SourceRol
 from flowprice_protocol.control import Roster
 from flowprice_protocol.names import NODE, SOURCE, WORKER, short_name
 from flowprice_protocol.settings import Settings
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, Ints
 from flowprice_solver.network import Demand, Network
 from flowprice_solver.queues import Queues
 
@@ -77,7 +78,9 @@ def partition_of(
         hosts |= dict.fromkeys(source_names[rows], name)
         sizes[name] = rows.stop - rows.start
         columns = np.flatnonzero(network.demand.reachable[rows].any(axis=0))
-        own = (rows, columns)
+        # A slice shares the network's memory. Either way, rows stay contiguous.
+        is_all = len(columns) == len(node_names)
+        own = rows if is_all else np.ix_(np.arange(rows.start, rows.stop), columns)
         routes, reachable = _copied(network.demand.routes[own]), network.demand.reachable[own]
         demand = Demand(network.demand.rates[rows].copy(), routes, reachable)
         reached = tuple(node_names[column] for column in columns)
@@ -93,6 +96,7 @@ def partition_of(
 
 def _copied(queues: Queues) -> Queues:
     """The same queues, with no trace of the models that only other agents use."""
-    used, index = np.unique(queues.model_index, return_inverse=True)
-    models = [queues.models[each] for each in used]
-    return queues.replace(models=models, model_index=index.reshape(queues.capacity.shape))
+    used = np.bincount(queues.model_index.ravel(), minlength=len(queues.models)) > 0
+    renumbered: Ints = (np.cumsum(used) - used).astype(np.min_scalar_type(used.sum()))
+    models = list(compress(queues.models, used))
+    return queues.replace(models=models, model_index=renumbered[queues.model_index])

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from flowprice_agents.core.collector import summary_of
 from flowprice_agents.core.context import RoleError, RoundContext, RoundSteps, State
 from flowprice_agents.methods.algorithm1 import Algorithm1
 from flowprice_agents.methods.interface import Agent, Coordinator, Method, Node, Source
 from flowprice_agents.methods.newton import Newton
+from flowprice_protocol.control import SUMMARIES
 from flowprice_protocol.names import COORDINATOR, VERIFIER
 from flowprice_protocol.rounds import Split, SplitAck
 from flowprice_solver.arrays import Floats
@@ -44,20 +46,20 @@ class SourceRole:
 
     def run_round(self, context: RoundContext, state: State) -> RoundSteps:
         method = _method(self.plugin, context)
-        if state:
-            recorded = {name: state[name].ravel().tolist() for name in method.recorded} or None
-            flows = state["flows"].ravel().tolist()
-            context.send(Split(**context.header, flows=flows, recorded=recorded))
-        if context.closing:
-            return state
         own = self.aligned(context.nodes)
         own.demand = own.demand.weighted(_cost_weight(context, self.demand.routes))
+        if state:
+            context.send(_split(context, method, own.demand, state))
+        if context.closing:
+            return state
         source = Source(context, method, own.demand, own.start)
         steps = (method.source_start, method.source_round)
         return (yield from _run(self.plugin, steps, source, context, state))
 
     def aligned(self, nodes: Sequence[str]) -> "SourceRole":
         """The same sources with a column for each of the roster's nodes, in its order."""
+        if self._aligned is None and self.nodes == tuple(nodes):
+            self._aligned = SourceRole(self.name, self.nodes, self.demand, self.start)
         if self._aligned is None or self._aligned.nodes != tuple(nodes):
             if unknown := set(self.nodes).difference(nodes):
                 raise ValueError(f"it has a route to {min(unknown)}, which is not in this run")
@@ -119,6 +121,14 @@ class CoordinatorRole:
         method = _method(self.plugin, context)
         steps = (method.coordinator_start, method.coordinator_round)
         return (yield from _run(self.plugin, steps, Coordinator(context, method), context, state))
+
+
+def _split(context: RoundContext, method: Method, demand: Demand, state: State) -> Split:
+    # A user's method may pass through splits that do not fit, and those have no cost.
+    if context.start.uses(SUMMARIES) and not (context.closing or context.is_plugin):
+        return Split(**context.header, flows=[], summary=summary_of(demand, state["flows"]))
+    recorded = {name: state[name].ravel().tolist() for name in method.recorded} or None
+    return Split(**context.header, flows=state["flows"].ravel().tolist(), recorded=recorded)
 
 
 def _cost_weight(context: RoundContext, own: Queues) -> float:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, Protocol
 
-from flowprice_agents.core.collector import Observer, Recorded, RecordObserver
+from flowprice_agents.core.collector import Observer, Recorded, RecordObserver, SummaryObserver
 from flowprice_agents.sim.fault_plan import Fault, FaultEvent, FaultPlan
 from flowprice_protocol.names import VERIFIER
-from flowprice_protocol.rounds import Commit
+from flowprice_protocol.rounds import Commit, Summary
 from flowprice_solver.arrays import Floats
 
 Action = Literal["kill", "restart", "pause", "resume", "partition", "heal"]
@@ -54,6 +54,7 @@ class FaultInjector:
         for event in plan.events:
             self._by_round.setdefault(event.round, []).append(event)
         self._overlaps: Counter[tuple[Fault, str]] = Counter()
+        self.takes_summaries = isinstance(observer, SummaryObserver) and observer.takes_summaries
         self.unreached = len(plan.events)
         self.targets_verifier = any(VERIFIER in event.targets for event in plan.events)
         self.inject_into_verifier: Callable[[Action, float], None] | None = None
@@ -73,6 +74,11 @@ class FaultInjector:
         self._observer.committed(commit, flows, now)
         if commit.verdict == "continue":
             self._fire_round(commit.round + 1)
+
+    def summarized(self, commit: Commit, summary: Summary, now: float) -> None:
+        if isinstance(self._observer, SummaryObserver):
+            self._observer.summarized(commit, summary, now)
+        self._fire_round(commit.round + 1)
 
     def _fire_round(self, number: int) -> None:
         for event in self._by_round.pop(number, []):

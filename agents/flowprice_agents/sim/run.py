@@ -8,7 +8,7 @@ from flowprice_agents.asynchronous.collector import FlowCollector, FlowCollector
 from flowprice_agents.asynchronous.specs import async_specs, run_timing
 from flowprice_agents.core.collector import Observer, SplitCollector, is_over
 from flowprice_agents.core.machine import AgentSpec, Machine, Outcome
-from flowprice_agents.core.member import Member, MemberSpec
+from flowprice_agents.core.member import Member
 from flowprice_agents.roles.partition import Partition
 from flowprice_agents.sim.fault_injector import FaultInjector, RunObserver
 from flowprice_agents.sim.fault_plan import FaultPlan
@@ -52,7 +52,7 @@ def verifier_spec(
     on_start: Callable[[Start], None] = lambda start: None,
 ) -> AgentSpec:
     """With a ``proof``, that of an async run, which has no coordinator to say when it is over."""
-    spec: AgentSpec = MemberSpec(SplitCollector(observer, on_start), timeout)
+    spec: AgentSpec = SplitCollector(observer, on_start).spec(timeout)
     if proof:
         spec = FlowCollectorSpec(observer, proof, settings, timeout)
     if isinstance(observer, FaultInjector) and observer.targets_verifier:

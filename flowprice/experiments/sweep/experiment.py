@@ -13,6 +13,7 @@ from flowprice.experiments.sweep.meter import Meter
 from flowprice.experiments.sweep.result import SweepRun
 from flowprice.scenario import Scenario
 from flowprice.scenario.overrides import with_settings
+from flowprice.verifier.result import Result
 from flowprice.verifier.solving import solve
 from flowprice_agents.sim.fault_plan import FaultPlan, NetworkRule
 from flowprice_solver.bottleneck import tightest_cut
@@ -21,26 +22,9 @@ _log = logging.getLogger(__name__)
 
 DEFAULT_METHODS = ("newton", "algorithm1")
 _OPTIMUM_GAP = 1e-12
-# The deliveries that must follow one another, in round 0 and in each later round.
-HOPS = {
-    "algorithm1": (
-        ("start", "direction", "bound", "commit"),
-        ("price", "direction", "bound", "commit"),
-    ),
-    "newton": (
-        ("start", "price", "direction", "bound", "commit"),
-        (
-            "price",
-            "sensitivity",
-            "forecast",
-            "correction",
-            "target",
-            "direction",
-            "bound",
-            "commit",
-        ),
-    ),
-}
+# The deliveries that must follow one another in round 0, and in each later round.
+_OPENING_HOPS = {"algorithm1": 4, "newton": 5}
+_HOPS_PER_ROUND = 4
 
 
 class Grid(NamedTuple):
@@ -62,10 +46,12 @@ class Point(NamedTuple):
     optimum: float
 
 
-def floor_seconds(method: str, rounds: int, latency: float) -> float:
-    """What a run takes if computing is instant and nothing is lost."""
-    opening, each = HOPS[method]
-    return (len(opening) + rounds * len(each)) * latency
+def floor_seconds(method: str, result: Result, latency: float) -> float:
+    """The least that a run takes if computing is instant and nothing is lost."""
+    hops = _OPENING_HOPS[method] + _HOPS_PER_ROUND * result.rounds
+    if method == "newton":  # Round 1 also waits for prices, and the proof for the nodes' bounds.
+        hops += min(result.rounds, 1) + (result.status == "optimal")
+    return hops * latency
 
 
 def points(
@@ -91,7 +77,7 @@ def measure(point: Point) -> SweepRun:
     if result.status == "failed" and point.scenario.plugin:
         _log.warning("%s: %s", result.method, result.message)
     method, latency = point.scenario.method_name, point.rule.latency
-    has_floor = method in HOPS and result.seconds is not None
+    has_floor = method in _OPENING_HOPS and result.seconds is not None
     return SweepRun(
         method=method,
         load=point.load,
@@ -102,9 +88,7 @@ def measure(point: Point) -> SweepRun:
         rounds=result.rounds,
         seconds=None if result.seconds is None else round(result.seconds, 9),
         messages=result.messages or 0,
-        floor_seconds=round(floor_seconds(method, result.rounds, latency), 9)
-        if has_floor
-        else None,
+        floor_seconds=round(floor_seconds(method, result, latency), 9) if has_floor else None,
         bytes=result.bytes or meter.bytes,
         gap=meter.latest.gap if meter.latest else None,
         progress=meter.progress,

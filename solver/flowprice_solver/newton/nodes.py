@@ -13,6 +13,7 @@ from flowprice_solver.queues import Queues
 _STEEPEST_PRICE_FALL = 0.1
 _DUAL_LEAD = 10.0
 _LEAST_ROOM_SHARE = 1e-3
+_SLOWEST_DECAY = 0.5
 
 
 class NodePoint(NamedTuple):
@@ -27,9 +28,13 @@ class NodePoint(NamedTuple):
 
 
 class NodeRound:
-    """``prices`` (p) and ``compliance`` (h, load per unit of price) are sent first in a round."""
+    """``prices`` (p) and ``compliance`` (h, load per unit of price) are sent first in a round.
 
-    def __init__(self, nodes: Queues, point: NodePoint) -> None:
+    Price changes count from ``reference``, which is ``prices`` unless it is given. ``drift`` is
+    the change of load that the reference prices call for.
+    """
+
+    def __init__(self, nodes: Queues, point: NodePoint, reference: Floats | None = None) -> None:
         self._nodes, self._point = nodes, point
         self._room = nodes.capacity - point.loads
         self._slackness = self._room * point.duals
@@ -42,27 +47,33 @@ class NodeRound:
             step_rules.LEAST_CURVATURE * self.prices / nodes.capacity,
         )
         self.compliance: Floats = 1 / (self._slope + point.duals / self._room)
-        self._left = self._slackness
+        self.closeness = step_rules.closeness(point.loads, nodes.capacity)
+        self.reference = self.predicted_prices = self.prices if reference is None else reference
+        self.drift = self._predicted = self.compliance * (self.reference - self.prices)
 
-    def barrier_terms(self) -> BarrierTerms:
-        return BarrierTerms(
-            cost=float(self._nodes.cost(self._point.loads).sum()),
-            complementarity=float(self._left.sum()),
-            weight=float(self._point.weights.sum()),
-        )
+    def predict(self, price_change: Floats) -> None:
+        self.predicted_prices = self.reference + price_change
+        self._predicted = self.compliance * (self.reference - self.prices + price_change)
 
-    def predict(self, price_change: Floats) -> Correction:
-        self._predicted_prices = self.prices + price_change
-        self._predicted = self.compliance * price_change
+    def correction(self) -> Correction:
+        """Before ``predict``, this takes the reference prices for the predicted ones."""
         used = self._predicted / self._room
         product = used * (used - 1)
-        self._left = step_rules.left_over(np.abs(product) * self._slackness, self._slackness)
+        left = step_rules.left_over(np.abs(product) * self._slackness, self._slackness)
         self._second_order = np.minimum(product, 1) * self._point.duals
+        second_order = self.compliance * self._second_order
+        if self._predicted is not self.drift:
+            # The sources add their predicted loads, which leaves the rounding to be corrected.
+            second_order -= self._predicted
         return Correction(
             centring=self.compliance * self._point.weights / self._room,
-            # The sources add their predicted loads, which leaves the rounding to be corrected.
-            second_order=self.compliance * self._second_order - self._predicted,
+            second_order=second_order,
             predictor_step=1 / max(1.0, float(used.max())),
+            barrier_terms=BarrierTerms(
+                cost=float(self._nodes.cost(self._point.loads).sum()),
+                complementarity=float(left.sum()),
+                weight=float(self._point.weights.sum()),
+            ),
         )
 
     def evaluate(self, loads: Floats) -> Evaluation | None:
@@ -70,25 +81,20 @@ class NodeRound:
         # Near capacity a price magnifies the error of its load, and it is the load that counts.
         room_share = np.maximum(1 - loads / self._nodes.capacity, _LEAST_ROOM_SHARE)
         strictness = step_rules.STRICTNESS * room_share
-        return evaluate_nodes(self._nodes, loads, self._predicted_prices, strictness)
+        return evaluate_nodes(self._nodes, loads, self.predicted_prices, strictness)
 
     def lower_bound(self) -> float:
         """These nodes' term of the certificate, at the predicted prices."""
-        return node_bound(self._nodes, self._predicted_prices)
+        return node_bound(self._nodes, self.predicted_prices)
 
-    def step_bound(self, change: Floats, corrector: Corrector) -> Step:
-        self._corrector = corrector
-        used = change * step_rules.closeness(self._point.loads, self._nodes.capacity)
-        step = step_rules.capacity_step(float(used.max()))
-        return Step(step, min(1.0, _DUAL_LEAD * step))
-
-    def advance(self, loads: Floats, step: Step) -> NodePoint:
+    def advance(self, loads: Floats, corrector: Corrector, step: Step) -> NodePoint:
         """The next point, where the sources' flows add up to ``loads``."""
         _, weights, duals, expected = self._point
-        aimed = self._corrector.barrier * weights
+        aimed = corrector.barrier * weights
         wanted = (aimed + duals * self._predicted) / self._room
-        wanted += self._corrector.damping * self._second_order
-        least = step_rules.least_share_kept(step_rules.centring(aimed, self._slackness)) * duals
+        wanted += corrector.damping * self._second_order
+        sigma = step_rules.centring(aimed, self._slackness)
+        least = step_rules.least_share_kept(sigma, _SLOWEST_DECAY) * duals
         foreseen = self.prices + self._slope * self._predicted
         return NodePoint(
             loads,
@@ -98,3 +104,9 @@ class NodeRound:
                 expected, np.maximum(foreseen, _STEEPEST_PRICE_FALL * expected), step.duals
             ),
         )
+
+
+def step_bound(change: Floats, closeness: Floats) -> Step:
+    """The longest step that nodes with this ``closeness`` allow, along this change of loads."""
+    step = step_rules.capacity_step(float((change * closeness).max()))
+    return Step(step, min(1.0, _DUAL_LEAD * step))

@@ -6,7 +6,6 @@ import numpy as np
 
 from flowprice_solver.arrays import (
     Floats,
-    Mask,
     column_dots,
     column_sums,
     ratio,
@@ -16,13 +15,15 @@ from flowprice_solver.arrays import (
 from flowprice_solver.certificate import Evaluation, source_bound
 from flowprice_solver.network import Demand
 from flowprice_solver.newton import step_rules
-from flowprice_solver.newton.step_rules import BarrierTerms, Correction, Corrector, Step
+from flowprice_solver.newton.step_rules import BarrierTerms, Correction, Corrector, Prices, Step
 
 _PLACED, _ROUGHLY_PLACED = 1e-12, 1e-9
 _DROPPED_LOSS = 0.5
-_MOST_FLOW_KEPT = 0.05
+_MOST_FLOW_KEPT, _LINEAR_FLOW_KEPT = 0.05, 0.1
 _SHORT_STEP, _MOST_OVERSHOOT, _OVERSHOOT_DECAY = 0.5, 1e3, 0.5
 _MOST_STIFFNESS_RATIO = 1.5
+_PRICE_ROUNDING = 1e-16
+_SLOWEST_DECAY, _SLOWEST_LINEAR_DECAY = 0.1, 0.5
 
 
 class SourcePoint(NamedTuple):
@@ -44,59 +45,59 @@ class Candidate(NamedTuple):
     levels: Floats
 
 
-def usable_routes(demand: Demand) -> Mask:
-    return demand.reachable & (demand.rates > 0)[:, None]
-
-
 class SourceRound:
-    """Call ``sensitivity``, ``predict``, ``direct`` and ``advance``, in this order."""
+    """Call ``sensitivity``, ``predict`` and ``correction``, then ``direct`` and ``advance``.
 
-    def __init__(self, demand: Demand, point: SourcePoint, prices: Floats) -> None:
+    Price changes count from ``prices``, the reference prices.
+    """
+
+    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices) -> None:
         self._demand, self._point, self._prices = demand, point, prices
         flows = point.flows
-        self._usable = usable = usable_routes(demand)
+        self._usable = usable = demand.usable
         self._inverse_flows = usable / (flows + 1e-200)
-        self._closeness = step_rules.closeness(flows, demand.routes.capacity)
-        self._route_marginal, curvature = demand.routes.derivatives(flows)
-        per_rate = ratio(np.array(1.0), demand.rates)
-        mean_price = flows @ prices * per_rate
-        level = row_dots(flows, self._route_marginal) * per_rate + mean_price
-        # A latency-only route has no curvature of its own.
-        curvature += (step_rules.LEAST_CURVATURE * level * per_rate + (demand.rates == 0))[:, None]
+        per_rate, routes = demand.per_rate, demand.routes
+        self._weight = row_sums(point.weights)
+        # A latency-only route has no curvature of its own. A weight is a rate times a delay.
+        least = step_rules.LEAST_CURVATURE * self._weight
+        least += _PRICE_ROUNDING * np.abs(flows @ prices.whole)
+        curvature = (least * per_rate * per_rate + (demand.rates == 0))[:, None]
+        if routes.is_linear:
+            self._route_marginal, self._closeness = routes.idle_marginal, None
+        else:
+            self._closeness = step_rules.closeness(flows, routes.capacity)
+            self._route_marginal, own = routes.derivatives(flows)
+            curvature = np.add(own, curvature, out=own)
         self._curvature, self._barrier_curvature = curvature, point.duals * self._inverse_flows
         self._stiffness = curvature + self._barrier_curvature
         self._compliance = usable / self._stiffness
         self._shares = self._compliance * ratio(np.array(1.0), row_sums(self._compliance))[:, None]
         self._unplaced = demand.rates - row_sums(flows)
-        self._left = self._slackness = row_dots(flows, point.duals)
+        self._slackness = row_dots(flows, point.duals)
+        mean_price = flows @ prices.offsets * per_rate
         # Near capacity the prices dwarf the routes' costs, so their common part goes first.
-        self._drift = self._shift(mean_price[:, None] - prices - self._route_marginal)
+        self._drift = self._shift(mean_price[:, None] - prices.offsets - self._route_marginal)
         self._drift += self._shares * self._unplaced[:, None]
+        self._predicted = self._drift
 
     @property
     def placed(self) -> bool:
         """Whether the flows add up to the rates."""
         return bool((np.abs(self._unplaced) <= _ROUGHLY_PLACED * self._demand.rates).all())
 
-    def barrier_terms(self) -> BarrierTerms:
-        flows = self._point.flows
-        return BarrierTerms(
-            cost=float(row_dots(flows, self._demand.routes.average(flows)).sum()),
-            complementarity=float(self._left.sum()),
-            weight=float(self._point.weights.sum()),
-        )
-
     def sensitivity(self) -> tuple[Floats, Floats]:
         """Load moved between each pair of nodes per unit of price, and moved at no change."""
         return self._shares.T @ self._compliance, column_sums(self._drift)
 
-    def predict(self, price_change: Floats) -> Correction:
-        self._predicted_prices = self._prices + price_change
-        flows = self._point.flows
-        self._predicted = change = self._drift + self._shift(-price_change)
+    def predict(self, change: Prices) -> None:
+        self._predicted_prices = self._prices.whole + change.whole
+        self._predicted = self._drift + self._shift(-change.offsets)
+
+    def correction(self) -> Correction:
+        """Before ``predict``, this takes the reference prices for the predicted ones."""
+        flows, change = self._point.flows, self._predicted
         remaining = flows + change
         left = row_dots(self._barrier_curvature, np.abs(change * remaining))
-        self._left = step_rules.left_over(left, self._slackness)
         self._centring = self._point.weights * self._inverse_flows
         # The pull that takes a route's flow or its multiplier to 0, whichever is nearer. Unlike
         # Mehrotra's product, it also settles the routes on which both are small.
@@ -106,11 +107,19 @@ class SourceRound:
         np.minimum(pull, flows, out=pull)
         pull *= self._stiffness
         self._second_order = pull
+        second_order = self._shifted_loads(pull)
+        if change is not self._drift:
+            # The nodes take their predicted loads off, which leaves the rounding to be corrected.
+            second_order += column_sums(change)
         return Correction(
             centring=self._shifted_loads(self._centring),
-            # The nodes take their predicted loads off, which leaves the rounding to be corrected.
-            second_order=self._shifted_loads(pull) + column_sums(change),
-            predictor_step=1 / max(1.0, float((change * self._closeness).max())),
+            second_order=second_order,
+            predictor_step=1 / max(1.0, self._room_used(change)),
+            barrier_terms=BarrierTerms(
+                cost=float(np.vdot(flows, self._demand.routes.average(flows))),
+                complementarity=float(step_rules.left_over(left, self._slackness).sum()),
+                weight=float(self._weight.sum()),
+            ),
         )
 
     def candidate(self) -> Candidate | None:
@@ -129,26 +138,29 @@ class SourceRound:
         residual = step_rules.STRICTNESS * float(np.abs(spread).max())
         return Candidate(flows + 0.0, Evaluation(cost, residual), levels)
 
-    def lower_bound(self, candidate: Candidate | None) -> float:
+    def lower_bound(self, levels: Floats | None) -> float:
         """These sources' term of the certificate, at the predicted prices."""
         prices = self._predicted_prices
-        levels = candidate.levels if candidate else self._cheapest(self._route_marginal + prices)
+        if levels is None:
+            levels = self._cheapest(self._route_marginal + prices)
         return source_bound(self._demand, prices, levels)
 
     def direct(self, price_change: Floats, corrector: Corrector) -> tuple[Floats, Step]:
         """The proposed change of each node's load, and the longest step these sources allow."""
-        flows, weights, duals, overshoot = self._point
+        flows, _, duals, overshoot = self._point
         force = corrector.barrier * self._centring
         force += corrector.damping * self._second_order
         change = self._shift(force - price_change)
         change += self._predicted
-        sigma = step_rules.centring(corrector.barrier * row_sums(weights), self._slackness)[:, None]
+        sigma = step_rules.centring(corrector.barrier * self._weight, self._slackness)[:, None]
         force -= self._barrier_curvature * change
-        self._duals = np.maximum(force, step_rules.least_share_kept(sigma) * duals, out=force)
+        is_linear = self._demand.has_linear_route[:, None]
+        most = np.where(is_linear, _SLOWEST_LINEAR_DECAY, _SLOWEST_DECAY)
+        self._duals = np.maximum(force, step_rules.least_share_kept(sigma, most) * duals, out=force)
 
-        toward_zero = 1 - np.minimum(sigma, _MOST_FLOW_KEPT)
+        toward_zero = 1 - np.where(is_linear, _LINEAR_FLOW_KEPT, np.minimum(sigma, _MOST_FLOW_KEPT))
         self._change = change = self._clipped(change, flows * (-toward_zero * overshoot))
-        step = step_rules.capacity_step(float((change * self._closeness).max()))
+        step = step_rules.capacity_step(self._room_used(change))
         if overshoot.max() > 1:
             drained = (change * self._inverse_flows).min(axis=1, keepdims=True) / -toward_zero
             step = min(step, 1 / max(1.0, float(drained.max())))
@@ -164,6 +176,9 @@ class SourceRound:
             duals=step_rules.blend(duals, self._duals, step.duals),
             overshoot=np.maximum(_OVERSHOOT_DECAY * overshoot, max(1.0, caution)),
         )
+
+    def _room_used(self, change: Floats) -> float:
+        return 0.0 if self._closeness is None else float((change * self._closeness).max())
 
     def _clipped(self, change: Floats, least: Floats) -> Floats:
         """``change`` with no loss below ``least``, and each source's gains cut to match.

@@ -7,12 +7,12 @@ import numpy as np
 from flowprice_solver.arrays import Floats, ratio, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.newton.nodes import NodePoint
-from flowprice_solver.newton.sources import SourcePoint, usable_routes
+from flowprice_solver.newton.sources import SourcePoint
 from flowprice_solver.newton.step_rules import BarrierTerms
 from flowprice_solver.queues import Queues
 
 _ROUTE_FILL, _NODE_FILL = 0.5, 0.8
-_BARRIER = 2.0
+_BARRIER = 1.0
 _NODE_WEIGHT = 0.3
 # A warm start keeps a little of the cold one, since a flow of 0 could never grow.
 _COLD_SHARE, _WARM_FILL, _WARM_BARRIER = 0.02, 0.99, 0.004
@@ -26,7 +26,7 @@ class SourceStart:
 
     def __init__(self, demand: Demand, node_capacity: Floats, start: Floats | None = None) -> None:
         self._demand = demand
-        usable = usable_routes(demand)
+        usable = demand.usable
         room = usable * node_capacity
         spread = room * ratio(demand.rates, room.sum(axis=1))[:, None]
         self.flows: Floats = np.minimum(spread, _ROUTE_FILL * demand.routes.capacity)

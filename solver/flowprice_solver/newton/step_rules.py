@@ -1,14 +1,14 @@
 """How a round treats its limits, and the terms that sources and nodes both report."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, added, total
 
 LEAST_CURVATURE = 1e-11
-"""Relative to price over rate. Less would let the rounding of prices move real traffic."""
+"""Relative to delay over rate. Less would let the rounding of delays move real traffic."""
 
 STRICTNESS = 100.0
 """Residuals count this many times over: near the end, two more digits cost about one round."""
@@ -16,7 +16,7 @@ STRICTNESS = 100.0
 _TOWARD_CAPACITY = 0.7
 _MARGIN = 1e-13
 _LEAST_CENTRING, _MOST_CENTRING = 1e-4, 1.0
-_SLOWEST_DECAY, _DECAY_PER_CENTRING = 0.5, 10.0
+_DECAY_PER_CENTRING = 10.0
 
 
 class BarrierTerms(NamedTuple):
@@ -26,6 +26,21 @@ class BarrierTerms(NamedTuple):
     complementarity: float
     """Slack times multiplier, as much of it as the predictor leaves."""
     weight: float
+
+
+class Prices(NamedTuple):
+    """The nodes' prices, or a change of them."""
+
+    whole: Floats
+    offsets: Floats
+    """The same less a part common to all nodes, which moves no flow and would hide their digits."""
+
+    @classmethod
+    def of(cls, prices: Floats) -> "Prices":
+        return cls(prices, prices)
+
+    def moved(self, change: "Prices") -> "Prices":
+        return Prices(self.whole + change.whole, self.offsets + change.offsets)
 
 
 class Corrector(NamedTuple):
@@ -42,6 +57,7 @@ class Correction(NamedTuple):
     second_order: Floats
     predictor_step: float
     """The longest predictor step, at most 1, that fills none of this member's queues."""
+    barrier_terms: BarrierTerms
 
     def load_change(self, corrector: Corrector) -> Floats:
         return corrector.barrier * self.centring + corrector.damping * self.second_order
@@ -54,6 +70,14 @@ class Step(NamedTuple):
     duals: float
 
 
+def summed(corrections: Sequence[Correction]) -> Correction:
+    if len(corrections) == 1:
+        return corrections[0]
+    centring, second_order, steps, terms = zip(*corrections, strict=True)
+    all_terms = BarrierTerms(*map(added, zip(*terms, strict=True)))
+    return Correction(total(centring), total(second_order), min(steps), all_terms)
+
+
 def left_over(predicted: Floats, present: Floats) -> Floats:
     """Mehrotra's rule: aim for the complementarity that the predictor leaves, within limits."""
     return np.minimum(np.maximum(predicted, _LEAST_CENTRING * present), _MOST_CENTRING * present)
@@ -64,9 +88,9 @@ def centring(aimed: Floats, present: Floats) -> Floats:
     return np.maximum(aimed / np.maximum(present, np.maximum(aimed, 1e-300)), _LEAST_CENTRING)
 
 
-def least_share_kept(sigma: Floats) -> Floats:
+def least_share_kept(sigma: Floats, most: Floats | float) -> Floats:
     """Multipliers that fall much faster than the barrier free their routes to swing."""
-    return np.minimum(_DECAY_PER_CENTRING * sigma, _SLOWEST_DECAY)
+    return np.minimum(_DECAY_PER_CENTRING * sigma, most)
 
 
 def closeness(loads: Floats, capacity: Floats) -> Floats:

@@ -1,0 +1,66 @@
+"""Many sources' round, block by block, so that its arrays stay in the processor's cache."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flowprice_solver.arrays import Floats, added, total
+from flowprice_solver.certificate import Evaluation, stationary
+from flowprice_solver.network import Demand
+from flowprice_solver.newton import step_rules
+from flowprice_solver.newton.sources import Candidate, SourcePoint, SourceRound
+from flowprice_solver.newton.step_rules import Correction, Corrector, Prices, Step
+
+
+class SourceBlocks:
+    """The methods are those of a ``SourceRound``, and give the sums over the blocks."""
+
+    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices) -> None:
+        self._rows = [rows for rows, _ in demand.blocks]
+        self._rounds = [
+            SourceRound(block, SourcePoint(*(array[rows] for array in point)), prices)
+            for rows, block in demand.blocks
+        ]
+        self.placed = all(each.placed for each in self._rounds)
+
+    def sensitivity(self) -> tuple[Floats, Floats]:
+        couplings, drifts = zip(*(each.sensitivity() for each in self._rounds), strict=True)
+        return total(couplings), total(drifts)
+
+    def predict(self, change: Prices) -> None:
+        for each in self._rounds:
+            each.predict(change)
+
+    def correction(self) -> Correction:
+        return step_rules.summed([each.correction() for each in self._rounds])
+
+    def candidate(self, gap: float) -> Candidate | None:
+        """None as soon as one block's is not good enough for this gap."""
+        found = []
+        for each in self._rounds:
+            candidate = each.candidate()
+            if candidate is None or not stationary([candidate.evaluation], gap):
+                return None
+            found.append(candidate)
+        flows, evaluations, levels = zip(*found, strict=True)
+        costs, residuals = zip(*evaluations, strict=True)
+        return Candidate(_joined(flows), Evaluation(added(costs), max(residuals)), _joined(levels))
+
+    def lower_bound(self, candidate: Candidate | None) -> float:
+        return added(
+            each.lower_bound(candidate.levels[rows] if candidate else None)
+            for rows, each in zip(self._rows, self._rounds, strict=True)
+        )
+
+    def direct(self, price_change: Floats, corrector: Corrector) -> tuple[Floats, Step]:
+        directions = [each.direct(price_change, corrector) for each in self._rounds]
+        changes, bounds = zip(*directions, strict=True)
+        return total(changes), step_rules.shortest(bounds)
+
+    def advance(self, step: Step) -> SourcePoint:
+        points = [each.advance(step) for each in self._rounds]
+        return SourcePoint(*map(_joined, zip(*points, strict=True)))
+
+
+def _joined(parts: Sequence[Floats]) -> Floats:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
