@@ -14,15 +14,15 @@ MAX_WORKERS = 256
 MAX_NODES = 256
 # Not the number of cores: every host must cut a scenario alike, and get the same last bits.
 _DEFAULT_WORKERS = 4
-# A worker's split must fit in one message.
-_MAX_ROUTES_PER_WORKER = 1_000_000
+# A worker's split must fit in one message, and in a live cluster its profile too.
+_MAX_ROUTES_PER_WORKER, _MAX_LIVE_ROUTES_PER_WORKER = 1_000_000, 250_000
 
 
 class NoStartError(Exception):
     """The method has no split to start from."""
 
 
-def workers_for(scenario: Scenario, wanted: int | None) -> int | None:
+def workers_for(scenario: Scenario, wanted: int | None, *, live: bool = False) -> int | None:
     """The number of workers; None for a process for each source."""
     sources, nodes = scenario.declared.demand.reachable.shape
     if nodes > MAX_NODES:
@@ -30,7 +30,8 @@ def workers_for(scenario: Scenario, wanted: int | None) -> int | None:
             f"a cluster has at most {MAX_NODES} nodes and this scenario has {nodes:,}; "
             "flowprice solve takes more"
         )
-    least = math.ceil(sources / (_MAX_ROUTES_PER_WORKER // nodes))
+    most_routes = _MAX_LIVE_ROUTES_PER_WORKER if live else _MAX_ROUTES_PER_WORKER
+    least = math.ceil(sources / (most_routes // nodes))
     if wanted is None:
         return max(least, _DEFAULT_WORKERS) if sources > MAX_SOURCE_PROCESSES else None
     if (
@@ -63,7 +64,7 @@ def starting_split(scenario: Scenario) -> Floats | None:
 def partition_for(scenario: Scenario, workers: int | None, *, live: bool = False) -> Partition:
     """The demand must fit, unless ``live``. Only then do drained nodes join, to be restored."""
     network = scenario.declared if live else scenario.network
-    workers = workers_for(scenario, workers)
+    workers = workers_for(scenario, workers, live=live)
     partition = partition_of(network, workers, starting_split(scenario), scenario.plugin)
     return partition._replace(coordinator=None) if scenario.settings.method == ASYNC else partition
 

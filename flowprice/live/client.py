@@ -6,6 +6,7 @@ import secrets
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from flowprice.cluster.options import DEFAULT_CLUSTER
@@ -42,15 +43,17 @@ def status(
     timeout: float = DEFAULT_TIMEOUT,
 ) -> Result:
     """The split in effect. With ``wait``, once it is the plan, or as it is at the timeout."""
+    parsed = lru_cache(maxsize=1)(_parsed)
 
     def is_final(answer: Answer) -> bool:
-        if not wait:
-            return True
-        live = _result(answer).live
+        live = None if answer.early else parsed(answer.result, answer.refusal).live
         return live is not None and live.get("phase") in _FINAL_PHASES
 
-    query = Query(run="", round=0, sender=VIEWER, request=secrets.token_hex(8))
-    return _result(_ask(query, broker, cluster, timeout, is_final))
+    query = Query(run="", round=0, sender=VIEWER, request=secrets.token_hex(8), wait=wait or None)
+    answer = _ask(query, broker, cluster, timeout, is_final if wait else lambda answer: True)
+    if answer.early:
+        return status(broker, cluster=cluster, timeout=max(timeout, DEFAULT_TIMEOUT))
+    return parsed(answer.result, answer.refusal)
 
 
 def change(
@@ -101,11 +104,11 @@ async def takes_anonymous_changes(address: BrokerAddress, cluster: str) -> bool:
     return False
 
 
-def _result(answer: Answer) -> Result:
+def _parsed(result: str | None, refusal: str | None) -> Result:
     try:
-        return Result.model_validate_json(answer.result or "")
+        return Result.model_validate_json(result or "")
     except ValueError:
-        raise ClusterError(answer.refusal or "the cluster's answer is not a result") from None
+        raise ClusterError(refusal or "the cluster's answer is not a result") from None
 
 
 def _ask(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from flowprice.verifier.split_result import cost_fields
+from flowprice.verifier.split_result import cost_fields, named_flows
 from flowprice_agents.live.admission import held_loads
 from flowprice_agents.live.numbers import Records
 from flowprice_agents.live.pools import pool_health
@@ -147,7 +147,4 @@ class InEffect:
         return {name: load / node.capacity for (name, node), load in loads}
 
     def _by_route(self, values: Floats) -> Rows:
-        return {
-            name: {n: x for n, x in zip(self.nodes, row, strict=True) if n in source.routes}
-            for (name, source), row in zip(self._sources.items(), values.tolist(), strict=True)
-        }
+        return named_flows(self._network, values)

@@ -183,7 +183,7 @@ def shedding(admission: Admission, in_effect: InEffect, ceiling: float) -> dict[
             f"node {busiest} is at {unshed[busiest]:.0%}."
         )
         overload = infeasible_result(Scenario(admission.offered.network))
-        refusal = overload or infeasible_result(Scenario(admission.capped.network))
+        refusal = overload or infeasible_result(Scenario(admission.capped))
         if refusal and refusal.bottleneck:
             cause = refusal.bottleneck.message
             sentences.append(cause if overload else f"With capacities cut to {limit}: {cause}")

@@ -7,14 +7,13 @@ import numpy as np
 
 from flowprice.scenario import Scenario
 from flowprice.verifier.result import Bottleneck, Result
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.balancing import fits_by_balancing
 from flowprice_solver.network import Network
 
 BOUNDARY = 1e-12
 """Less headroom than this counts as none: 0.1 + 0.7 fills 0.8, though in floats it falls short."""
 
 _LOW_HEADROOM = 1e-4
-_BALANCING_PASSES = 40
 _NAMES_SHOWN = 5
 
 
@@ -23,7 +22,7 @@ def infeasible_result(scenario: Scenario, method: str | None = None) -> Result |
     if stranded := stranded_result(scenario, method):
         return stranded
     network = scenario.network
-    if _fits_by_balancing(network):
+    if fits_by_balancing(network):
         return None
     from flowprice_solver.bottleneck import tightest_cut  # Loads SciPy, which takes a while.
 
@@ -95,35 +94,6 @@ def headroom_note(network: Network) -> str | None:
         f"The solver stalled: the demand fits, with a relative headroom of only {headroom:.1g}. "
         "Lower the rates or add capacity."
     )
-
-
-def _fits_by_balancing(network: Network) -> bool:
-    """Whether a few passes of matrix balancing find a split with headroom. False proves nothing.
-
-    Each route is filled to the odds ``push * pull``: a source pushes until its rate is placed,
-    and a node pulls less while it is fuller than the network as a whole.
-    """
-    rates, capacity = network.demand.rates, network.nodes.capacity
-    room = np.minimum(network.demand.route_capacity, capacity)
-    total_room, mean_load = room.sum(axis=1), rates.sum() / capacity.sum()
-    if mean_load >= 1 or (rates >= total_room).any():
-        return False
-
-    def odds(placed: Floats) -> Floats:
-        return ratio(placed, total_room - placed)
-
-    push, pull = odds(rates), np.ones_like(capacity)
-    with np.errstate(all="ignore"):
-        for _ in range(_BALANCING_PASSES):
-            route_odds = push[:, None] * pull
-            flows = room * (route_odds / (1 + route_odds))
-            placed = flows.sum(axis=1)
-            flows *= ratio(rates, placed)[:, None]
-            if (placed[rates > 0] > 0).all() and network.within_capacity(flows * (1 + 1e-9)):
-                return True
-            push *= ratio(odds(rates), odds(placed))
-            pull /= np.maximum(network.utilization(flows) / mean_load, 1)
-    return False
 
 
 def _sentence(

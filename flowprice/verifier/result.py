@@ -165,6 +165,8 @@ class Result(Record):
         require_room_for({"flows": self.flows})
         absent = {name for name, value in self if value is None} - _WRITTEN_AS_NULL
         text = self.model_dump_json(indent=2, exclude=absent)
+        if text.isascii() and "\x7f" not in text:  # The search takes longer than the writing.
+            return text
         return _NOT_ASCII.sub(lambda match: json.dumps(match[0])[1:-1], text)
 
     def __repr_args__(self) -> list[tuple[str, Any]]:

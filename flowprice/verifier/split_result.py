@@ -13,7 +13,7 @@ from flowprice.verifier.claims import Claims
 from flowprice.verifier.feasibility import check_drained
 from flowprice.verifier.result import Result, Verification
 from flowprice.verifier.verdict import Verdict, verify
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, sparse_rows
 from flowprice_solver.central import Solution
 from flowprice_solver.network import Network
 
@@ -72,11 +72,15 @@ def split_result(
 
 def named_flows(network: Network, flows: Floats) -> dict[str, dict[str, float]]:
     """Source -> node -> rate, for every listed route."""
-    rows = zip(network.source_names, flows.tolist(), network.demand.reachable.tolist(), strict=True)
-    return {
-        source: dict(compress(zip(network.node_names, row, strict=True), listed))
-        for source, row, listed in rows
-    }
+    # Most flows are 0, and copying a dict is several times as fast as building one.
+    sources, nodes, reachable = network.source_names, network.node_names, network.demand.reachable
+    zeros = dict.fromkeys(nodes, 0.0)
+    named = {source: zeros.copy() for source in sources}
+    for row in np.flatnonzero(~reachable.all(axis=1)).tolist():
+        named[sources[row]] = dict.fromkeys(compress(nodes, reachable[row].tolist()), 0.0)
+    for source, used in sparse_rows(sources, nodes, np.where(reachable, flows, 0.0)).items():
+        named[source] |= used
+    return named
 
 
 def _figures(

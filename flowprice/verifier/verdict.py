@@ -1,6 +1,8 @@
 """Verifies a split from its flows alone, however it was found."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -23,9 +25,15 @@ _PEAK_BYTES_PER_PAIR = 250  # Of a source and a node, as tracemalloc measures a 
 @dataclass(frozen=True, eq=False)
 class Verdict:
     verification: Verification
-    residuals: dict[str, float | None]
+    find_residuals: Callable[[], dict[str, float | None]]
     split: Split | None
     """None if the flows have no finite delay."""
+
+    @cached_property
+    def residuals(self) -> dict[str, float | None]:
+        """No check needs them, and they take longer than all the checks."""
+        with np.errstate(all="ignore"):
+            return self.find_residuals()
 
     @property
     def gap(self) -> float | None:
@@ -63,7 +71,9 @@ def verify(
         if split:
             checks += check_claims(split, claims, limits)
         verification = Verification(passed=all(check.passed for check in checks), checks=checks)
-        return Verdict(verification, residuals(network, flows, split, claims.prices), split)
+        return Verdict(
+            verification, partial(residuals, network, flows, split, claims.prices), split
+        )
 
 
 def central_optimum(network: Network, gap: float) -> central.Solution:

@@ -33,6 +33,13 @@ class Record(BaseModel):
         serialize_by_alias=True,
     )
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A cached property would be the original's, so it is dropped."""
+        copy = super().model_copy(update=update, deep=deep)
+        for cached in copy.__dict__.keys() - self.__pydantic_fields__.keys():
+            del copy.__dict__[cached]
+        return copy
+
 
 def key(name: str) -> Any:
     """Annotates a field whose key on the wire and on disk differs from its name in the code."""
@@ -55,11 +62,6 @@ class Message(Record):
     @cached_property
     def payload(self) -> bytes:
         return self.__pydantic_serializer__.to_json(self, exclude_none=True)
-
-    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        copy = super().model_copy(update=update, deep=deep)
-        copy.__dict__.pop("payload", None)  # It would be the original's.
-        return copy
 
 
 class Addressed(Message):

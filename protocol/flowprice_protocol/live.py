@@ -25,7 +25,7 @@ from flowprice_protocol.base import (
 from flowprice_protocol.control import Roster
 from flowprice_protocol.names import Name, Token
 from flowprice_protocol.observations import Estimate, ProxyStatus, RoutePlan, RouteTraffic
-from flowprice_protocol.profiles import Capacity, Latency, Members, Profile, Rate
+from flowprice_protocol.profiles import Capacity, Latency, Members, Profile, Rate, SourceProfile
 from flowprice_protocol.settings import CostWeight, WireSettings
 
 Incarnation = Annotated[Token, key("life")]
@@ -88,6 +88,16 @@ class ProfileReport(Heartbeat):
     proxy: ProxyStatus | None = None
     estimate: Estimate | None = None
     changes: OwnChanges | None = Field(None, description="Only under the async method.")
+    takes_amendments: bool | None = Field(None, description="In place of an assigned profile.")
+
+
+class Amendment(Record, defer_build=True):
+    """How the numbers to plan with differ from those that a worker has reported."""
+
+    digest: Token = Field(description="Of that report.")
+    nodes: Names = Field(description="Routes to any other node are left out.")
+    changed: dict[Name, SourceProfile]
+    left_out: Names = Field(description="Sources that take no part.")
 
 
 class Assignment(Addressed, defer_build=True):
@@ -99,6 +109,7 @@ class Assignment(Addressed, defer_build=True):
     incarnation: Incarnation = Field(description="The controller's.")
     number: Round
     profile: Profile | None = None
+    amendment: Amendment | None = None
     start: dict[Name, dict[Name, Amount]] | None = Field(None, description="Flows to start near.")
     roster: Roster | None = Field(None, description="For the coordinator, as is ``settings``.")
     settings: WireSettings | None = None
@@ -151,6 +162,7 @@ class Query(Message, defer_build=True):
     kind = "query"
 
     request: Token
+    wait: bool | None = Field(None, description="While a change is under way, just say ``early``.")
 
 
 class Change(Message, defer_build=True):
@@ -187,5 +199,5 @@ class Answer(Addressed, defer_build=True):
     request: Token
     refusal: Text | None = None
     warning: Text | None = None
-    early: bool = Field(False, description="Members are still joining, so ask again.")
+    early: bool = Field(False, description="The cluster is not ready, so ask again.")
     result: str | None = Field(None, description="The result document, as JSON.")

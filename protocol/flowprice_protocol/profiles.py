@@ -1,5 +1,10 @@
 """A member's own numbers, as they are kept in its file or told to a live cluster."""
 
+import math
+from array import array
+from collections.abc import Iterable
+from functools import cached_property
+from itertools import chain
 from typing import Annotated
 
 from pydantic import Field
@@ -32,6 +37,12 @@ class Station(Record):
     cost: Cost = Field(0.0, description="Money per job.", exclude_if=lambda cost: not cost)
 
 
+def packed(stations: Iterable[Station]) -> bytes:
+    """Five doubles for each: capacity, latency, cost, servers and scv."""
+    rows = ((x.capacity or math.inf, x.latency, x.cost, x.servers, x.scv) for x in stations)
+    return array("d", chain.from_iterable(rows)).tobytes()
+
+
 class NodeProfile(Station):
     capacity: Capacity
     address: Name | None = Field(None, description="host:port, for proxies.")
@@ -47,9 +58,18 @@ class SourceProfile(Record):
     rate: Rate
     routes: dict[Name, Station] = Field(description="By the node's name.")
 
+    @cached_property
+    def packed_routes(self) -> bytes:
+        """Kept, so that a plan for many sources reads again only those that have changed."""
+        return packed(self.routes.values())
+
 
 class Profile(Record):
     """A node's numbers, or those of the sources that one agent hosts."""
 
     node: NodeProfile | None = None
     sources: dict[Name, SourceProfile] = Field(default_factory=dict)
+
+    @cached_property
+    def payload(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self, exclude_defaults=True)

@@ -1,8 +1,9 @@
 """Array types and the small helpers that the solver shares."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache, reduce
+from itertools import islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,3 +56,15 @@ def added(numbers: Iterable[float]) -> float:
     for number in numbers:
         result += number
     return result
+
+
+def sparse_rows(
+    sources: Sequence[str], nodes: Sequence[str], values: Floats
+) -> dict[str, dict[str, float]]:
+    """Only what is not zero, so that equal splits compare equal."""
+    rows, columns = np.nonzero(values)
+    entries = zip(
+        map(nodes.__getitem__, columns.tolist()), values[rows, columns].tolist(), strict=True
+    )
+    counts = zip(sources, np.bincount(rows, minlength=len(sources)).tolist(), strict=True)
+    return {source: dict(islice(entries, count)) for source, count in counts if count}

@@ -1,18 +1,22 @@
 """What an epoch plans for: the nodes that can be used, and the share of the demand that fits."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
+
+import numpy as np
 
 from flowprice_agents.live.pools import pool_health
 from flowprice_agents.live.state import SMALLEST, MemberRecord
 from flowprice_agents.roles.profiles import network_from
 from flowprice_protocol.names import NODE, short_name
-from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
+from flowprice_protocol.profiles import NodeProfile, SourceProfile, Station
+from flowprice_solver.balancing import fits_by_balancing
 from flowprice_solver.bottleneck import tightest_cut
 from flowprice_solver.network import Network
+from flowprice_solver.queues import Queues
 
 # The planner needs some headroom, so this much of the largest share is admitted.
 _NEARLY_ALL, _CAUTIOUSLY = 0.999, 0.99
@@ -23,7 +27,7 @@ S = TypeVar("S", bound=Station)
 
 @dataclass(frozen=True)
 class Problem:
-    """The numbers of the sources and nodes that take part."""
+    """The numbers of the sources and nodes that take part. Routes to other nodes do not count."""
 
     hosts: dict[str, dict[str, SourceProfile]]
     nodes: dict[str, NodeProfile]
@@ -34,11 +38,6 @@ class Problem:
         sources = {name: each for hosted in self.hosts.values() for name, each in hosted.items()}
         return network_from(sources, self.nodes).weighted(self.cost_weight)
 
-    @property
-    def profiles(self) -> dict[str, Profile]:
-        nodes = {f"{NODE}/{name}": Profile(node=node) for name, node in self.nodes.items()}
-        return nodes | {agent: Profile(sources=hosted) for agent, hosted in self.hosts.items()}
-
 
 @dataclass(frozen=True)
 class Admission:
@@ -47,7 +46,7 @@ class Admission:
     """
 
     offered: Problem
-    capped: Problem
+    capped: Network
     planned: Problem
     share: float
     stranded: tuple[str, ...]
@@ -93,17 +92,33 @@ def admit(
         for name, source in record.profile.sources.items():
             if not record.is_present or name in record.drained:
                 continue
-            if routes := {node: route for node, route in source.routes.items() if node in usable}:
-                hosts.setdefault(agent, {})[name] = source.model_copy(update={"routes": routes})
-            else:
+            if usable.isdisjoint(source.routes):
                 stranded.append(name)
+            else:
+                own = source if len(usable) == len(nodes) else restricted(source, usable)
+                hosts.setdefault(agent, {})[name] = own
     whole = Problem(hosts, nodes, cost_weight)
-    offered, capped = _scaled(whole, held, 1.0, 1.0), _scaled(whole, held, 1.0, ceiling)
-    fits = tightest_cut(capped.network).max_scale if hosts else 1.0
+    offered = _scaled(whole, held, 1.0, 1.0) if held else whole
+    capped = _capped(whole.network, held, ceiling)
+    fits = 1.0 if not hosts or fits_by_balancing(capped) else tightest_cut(capped).max_scale
     if fits >= 1:
         return Admission(offered, capped, offered, 1.0, tuple(stranded))
     share = (_CAUTIOUSLY if cautious else _NEARLY_ALL) * fits
     return Admission(offered, capped, _scaled(whole, held, share, ceiling), share, tuple(stranded))
+
+
+def restricted(source: SourceProfile, nodes: Container[str]) -> SourceProfile:
+    routes = {node: route for node, route in source.routes.items() if node in nodes}
+    return source.model_copy(update={"routes": routes})
+
+
+def _capped(network: Network, held: Counter[str], fill: float) -> Network:
+    def cut(queues: Queues, taken: list[int]) -> Queues:
+        return queues.replace(capacity=np.maximum(fill * queues.capacity - taken, SMALLEST))
+
+    demand = replace(network.demand, routes=cut(network.demand.routes, [0]))
+    nodes = cut(network.nodes, [held[name] for name in network.node_names])
+    return replace(network, demand=demand, nodes=nodes)
 
 
 def _scaled(problem: Problem, held: Counter[str], share: float, fill: float) -> Problem:
@@ -116,6 +131,8 @@ def _scaled(problem: Problem, held: Counter[str], share: float, fill: float) -> 
         return station.model_copy(update={"capacity": capacity})
 
     def admitted(source: SourceProfile) -> SourceProfile:
+        if share == fill == 1:
+            return source
         routes = {node: cut(route) for node, route in source.routes.items()}
         return source.model_copy(update={"rate": share * source.rate, "routes": routes})
 

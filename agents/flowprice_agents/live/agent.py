@@ -23,7 +23,7 @@ from flowprice_protocol.live import (
     Shares,
     WeightUpdate,
 )
-from flowprice_protocol.names import CONTROLLER
+from flowprice_protocol.names import CONTROLLER, WORKER, role_of
 from flowprice_protocol.observations import Estimate, Usage
 from flowprice_protocol.profiles import NodeProfile, Profile
 
@@ -191,10 +191,16 @@ class LiveAgent(Machine):
         if (roster := assignment.roster) and (settings := assignment.settings):
             timeout = _DEADLINES_TO_JOIN * settings.deadline
             return CoordinatorSpec(CoordinatorRole(), roster, settings, timeout)
-        if assignment.profile is None:
+        profile, nodes = assignment.profile, None
+        if (amendment := assignment.amendment) and amendment.digest == self._digest:
+            sources = self.profile.sources | amendment.changed
+            for name in amendment.left_out:
+                sources.pop(name, None)
+            profile, nodes = Profile.model_construct(sources=sources), amendment.nodes
+        if profile is None:
             return None
         weight = assignment.cost_weight or 0.0
-        return MemberSpec(role_from(self.name, assignment.profile, assignment.start, None, weight))
+        return MemberSpec(role_from(self.name, profile, assignment.start, None, weight, nodes))
 
     def _on_weight_update(self, update: WeightUpdate, now: float) -> list[Message]:
         if update.incarnation == self._incarnation and update.number > self._accepted:
@@ -268,6 +274,7 @@ class LiveAgent(Machine):
             shares=self.state.shares,
             accepted=self._accepted,
             pending=pending.shares if pending else None,
+            takes_amendments=role_of(self.name) == WORKER or None,
         )
 
     def _with_heartbeat(self, outgoing: list[Message], now: float) -> list[Message]:

@@ -111,6 +111,8 @@ class Controller(Machine):
         if isinstance(message, Change):
             return self._act([self._on_change(message)])
         if isinstance(message, Query):
+            if message.wait and self.phase not in ("settled", "stuck"):
+                return [answer(message, early=True)]
             return [answer(message, result=self.spec.describe(self, now))]
         latest = self.planner.latest
         outgoing = latest.run.receive(message, now) if latest else []
@@ -191,7 +193,7 @@ class Controller(Machine):
             state = (self.planner.plan, *records.values())
             if movers and state != self._stepped_on:
                 self._stepped_on = state
-                ordered |= stepped(records, self.planner.plan.shares, movers, self.spec.ceiling)
+                ordered |= stepped(records, self.planner.plan, movers, self.spec.ceiling)
         if ordered:
             records.update(ordered)
             self.steps += 1
@@ -236,7 +238,7 @@ def answer(
     early: bool = False,
     warning: str | None = None,
 ) -> Answer:
-    return Answer(
+    whole = Answer(
         run="",
         round=0,
         sender=CONTROLLER,
@@ -247,3 +249,7 @@ def answer(
         warning=warning,
         result=result,
     )
+    if (size := len(whole.payload)) <= Answer.size_limit:
+        return whole
+    limit = f"a message holds {Answer.size_limit // 2**20} MiB"
+    return answer(request, f"the result takes {size / 2**20:.0f} MiB, and {limit}; shorten the names")

@@ -1,6 +1,6 @@
 """One epoch as the controller sees it: from the assignments to a verified plan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import cast
 
@@ -15,17 +15,21 @@ from flowprice_agents.core.collector import (
     summary_of,
 )
 from flowprice_agents.core.member import Member
-from flowprice_agents.live.admission import Admission
+from flowprice_agents.live.admission import Admission, Problem, restricted
 from flowprice_agents.live.epoch_run import EpochRun
-from flowprice_agents.live.rollout import sparse_rows
-from flowprice_agents.roles.profiles import matrix
+from flowprice_agents.live.state import MemberRecord
 from flowprice_protocol.control import Roster
-from flowprice_protocol.live import Assignment, Shares
+from flowprice_protocol.live import Amendment, Assignment, Shares
 from flowprice_protocol.names import CONTROLLER, COORDINATOR, NODE
+from flowprice_protocol.profiles import Profile, SourceProfile
 from flowprice_protocol.rounds import Commit, Summary
 from flowprice_protocol.settings import Settings
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.arrays import Floats, ratio, sparse_rows
 from flowprice_solver.network import Network
+
+# A source with a latency-only route moves all or nothing. From a start at which the nodes are
+# already full, many such sources take several times the rounds of a cold start.
+_MOST_LINEAR_SOURCES = 256
 
 PlanCheck = Callable[[Network, Floats, float, float], str | None]
 """Why these flows are not optimal to within this gap, by the agents' lower bound; or None."""
@@ -43,8 +47,12 @@ class Plan:
     lower_bound: float = 0.0
 
     @classmethod
-    def empty(cls, admission: Admission, agents: list[str]) -> "Plan":
+    def empty(cls, admission: Admission, agents: Iterable[str]) -> "Plan":
         return cls(admission, np.zeros((0, 0)), {agent: {} for agent in agents}, 0, None)
+
+    def is_for(self, agent: str, name: str, source: SourceProfile) -> bool:
+        """Whether it was made with these very numbers of that source."""
+        return self.admission.planned.hosts.get(agent, {}).get(name) is source
 
 
 class Epoch:
@@ -55,7 +63,7 @@ class Epoch:
         incarnation: str,
         number: int,
         admission: Admission,
-        agents: list[str],
+        agents: Mapping[str, MemberRecord],
         settings: Settings,
         previous: Plan | None,
     ) -> None:
@@ -81,9 +89,12 @@ class Epoch:
         self.assignments = {
             COORDINATOR: assignment.model_copy(update={"roster": roster, "settings": settings})
         }
-        for agent, profile in problem.profiles.items():
-            rows = {name: start.get(name, {}) for name in profile.sources} if start else None
-            own = {"to": agent, "profile": profile, "start": rows or None}
+        for agent, node in zip(roster.nodes, problem.nodes.values(), strict=True):
+            own: dict[str, object] = {"to": agent, "profile": Profile(node=node)}
+            self.assignments[agent] = assignment.model_copy(update=own)
+        for agent, hosted in problem.hosts.items():
+            rows = {name: start.get(name, {}) for name in hosted} if start else None
+            own = {"to": agent, "start": rows, **_numbers(problem, agent, agents[agent])}
             self.assignments[agent] = assignment.model_copy(update=own)
         # The collector gives up on a quiet coordinator, whose last message may have been lost.
         collector = SplitCollector(self).spec(settings.deadline)
@@ -118,10 +129,27 @@ class Epoch:
         if flaw := commit.reason or check_plan(network, flows, self._gap, commit.lower_bound):
             return flaw
         shares = self.admission.share * np.minimum(_proportions(network, flows), 1.0)
-        rows = sparse_rows(list(network.source_names), list(network.node_names), shares.tolist())
+        rows = sparse_rows(network.source_names, network.node_names, shares)
         hosts = self.admission.planned.hosts
         by_agent = {agent: {n: rows[n] for n in hosts.get(agent, ())} for agent in self._agents}
         return Plan(self.admission, flows, by_agent, commit.round, commit.gap, commit.lower_bound)
+
+
+def _numbers(problem: Problem, agent: str, record: MemberRecord) -> dict[str, Amendment | Profile]:
+    """A worker's profile may take longer to send than the plan takes to make."""
+    hosted, reported = problem.hosts[agent], record.reported.sources
+    if not record.takes_amendments:
+        sources = {name: restricted(each, problem.nodes) for name, each in hosted.items()}
+        return {"profile": Profile(sources=sources)}
+    amendment = Amendment(
+        digest=record.digest,
+        nodes=list(problem.nodes),
+        changed={
+            n: x for n, x in hosted.items() if not (x is reported.get(n) or x == reported.get(n))
+        },
+        left_out=[name for name in reported if name not in hosted],
+    )
+    return {"amendment": amendment}
 
 
 def _proportions(network: Network, flows: Floats) -> Floats:
@@ -140,7 +168,10 @@ def _warm_start(network: Network, previous: Plan) -> Shares | None:
     old = previous.admission.planned
     if not old.hosts or set(network.node_names) - old.nodes.keys():
         return None
-    sources, nodes = list(network.source_names), list(network.node_names)
-    rows = sparse_rows(list(old.network.source_names), list(old.nodes), previous.flows.tolist())
-    flows = matrix(rows, sources, nodes) * network.demand.reachable
-    return sparse_rows(sources, nodes, flows.tolist()) or None
+    if np.count_nonzero(network.demand.has_linear_route) > _MOST_LINEAR_SOURCES:
+        return None
+    row_of = {name: row for row, name in enumerate(old.network.source_names)}
+    rows = np.array([row_of.get(name, -1) for name in network.source_names])
+    columns = np.array([old.network.node_names.index(name) for name in network.node_names])
+    flows = previous.flows[np.ix_(rows, columns)] * (rows >= 0)[:, None] * network.demand.reachable
+    return sparse_rows(network.source_names, network.node_names, flows) or None

@@ -11,7 +11,7 @@ from flowprice_protocol.observations import ProxyStatus, RouteTraffic
 from flowprice_protocol.profiles import Profile
 
 MAX_MEMBERS = 1024
-MAX_ROUTES = 250_000
+MAX_ROUTES = 600_000
 HEARTBEATS_PER_DEADLINE = 3
 CHECKS_PER_DEADLINE = 12
 # Half of what a message can hold, so that counting on from it never runs out.
@@ -168,6 +168,7 @@ class Membership:
             proxy=report.proxy or ProxyStatus(),
             estimate=report.estimate if report.profile.node else None,
             steers=report.steers,
+            takes_amendments=bool(report.takes_amendments),
         )
         self.records[agent] = record
         self.awaited.discard(agent)

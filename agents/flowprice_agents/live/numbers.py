@@ -1,6 +1,6 @@
 """Which value of a number is in use: the operator's, the learned one, or the member's own."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from flowprice_agents.live.pools import healthy_members, pool_health, resized, scaled
@@ -44,7 +44,8 @@ def with_report(agent: str, record: MemberRecord, reported: Profile) -> MemberRe
             addresses = address_fields(reported.node.members)  # Two fields hold one value.
             profile = Profile(node=profile.node.model_copy(update=addresses))
     if pinned:
-        before, after = (dict(_numbers(agent, each)) for each in (record.reported, reported))
+        names = {short_name(each[0]) for each in pinned}
+        before, after = (dict(_numbers(agent, each, names)) for each in (record.reported, reported))
         pinned = frozenset(each for each in pinned if before.get(each) == after.get(each))
     if declared_drained(agent, reported) != declared_drained(agent, record.reported):
         drained = declared_drained(agent, reported)
@@ -64,10 +65,16 @@ def overrides(agent: str, record: MemberRecord) -> list[Override]:
         for name in sorted(record.drained ^ declared_drained(agent, record.reported))
     ]
     if record.pinned or record.profile != record.reported:
-        declared = dict(_numbers(agent, record.reported))
+        # Of a worker's many sources, only those that were touched are gone through.
+        before, pinned = record.reported.sources, {short_name(each[0]) for each in record.pinned}
+        sources = record.profile.sources.items()
+        touched = [
+            n for n, x in sources if n in pinned or (x is not before.get(n) and x != before.get(n))
+        ]
+        declared = dict(_numbers(agent, record.reported, touched))
         found += [
             Override(number[0], number[1] or None, number[2], value, declared.get(number))
-            for number, value in _numbers(agent, record.profile)
+            for number, value in _numbers(agent, record.profile, touched)
             if number in record.pinned or value != declared.get(number)
         ]
         if (given := _members(record.profile)) != (own := _members(record.reported)):
@@ -161,13 +168,17 @@ def _members(profile: Profile) -> tuple[str, ...]:
     return profile.node.members if profile.node else ()
 
 
-def _numbers(agent: str, profile: Profile) -> Iterator[tuple[Number, float | None]]:
+def _numbers(
+    agent: str, profile: Profile, names: Iterable[str]
+) -> Iterator[tuple[Number, float | None]]:
+    """A node's, or those of the sources with these names."""
+    sources = [(name, profile.sources[name]) for name in names if name in profile.sources]
     stations = [(agent, "", profile.node)] if profile.node else []
-    for name, source in profile.sources.items():
+    for name, source in sources:
         yield (f"{SOURCE}/{name}", "", "rate"), source.rate
     routes = (
         (f"{SOURCE}/{name}", node, route)
-        for name, source in profile.sources.items()
+        for name, source in sources
         for node, route in source.routes.items()
     )
     for target, node, station in (*stations, *routes):

@@ -65,9 +65,7 @@ class Planner:
         self._planned_for, self._replan_at = membership.changes, math.inf
         weight = self._settings.cost_weight
         admission = admit(records, self._ceiling, weight, cautious=self._cautious)
-        agents = [
-            a for a, record in records.items() if record.is_present and record.profile.sources
-        ]
+        agents = {a: x for a, x in records.items() if x.is_present and x.profile.sources}
         self.epochs += 1
         if not admission.planned.hosts:
             self._adopt(Plan.empty(admission, agents))
@@ -110,7 +108,11 @@ class Planner:
             record = self._membership.records.get(agent)
             for name, source in hosted.items() if record and record.steers else ():
                 row = record.shares.get(name, {}) if record else {}
-                if not source.rate and row and row.keys() <= source.routes.keys():
+                if (
+                    not source.rate
+                    and row
+                    and row.keys() <= source.routes.keys() & plan.admission.planned.nodes.keys()
+                ):
                     total = sum(row.values())
                     plan.shares[agent][name] = {node: share / total for node, share in row.items()}
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from itertools import chain
 from typing import cast
 
 import numpy as np
 
 from flowprice_agents.live.admission import serving_nodes
+from flowprice_agents.live.epoch import Plan
 from flowprice_agents.live.numbers import in_use
 from flowprice_agents.live.pools import healthy_members, pool_health
 from flowprice_agents.live.state import MemberRecord, highest
@@ -16,7 +18,7 @@ from flowprice_protocol.live import Shares, WeightUpdate, member_fields
 from flowprice_protocol.names import CONTROLLER, NODE, short_name
 from flowprice_protocol.observations import RoutePlan
 from flowprice_protocol.profiles import NodeProfile, SourceProfile
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, sparse_rows
 from flowprice_solver.network import Network
 from flowprice_solver.rollout import Traffic, safe_step
 from flowprice_solver.spread import whole_delays
@@ -36,7 +38,7 @@ def lagging(records: dict[str, MemberRecord], plan: dict[str, Shares]) -> list[s
 
 
 def stepped(
-    records: dict[str, MemberRecord], plan: dict[str, Shares], movers: list[str], ceiling: float
+    records: dict[str, MemberRecord], plan: Plan, movers: list[str], ceiling: float
 ) -> dict[str, MemberRecord]:
     """The new records of those movers that have room for a step."""
     serving = serving_nodes(in_use(records))
@@ -45,14 +47,13 @@ def stepped(
     for agent, record in records.items():
         shares.update(record.shares)
         max_shares.update(record.max_shares)
-        if agent in plan:
+        if agent in plan.shares:
             # A plan may be older than the numbers. A row that no longer fits waits for the next.
             for name, source in record.profile.sources.items():
-                row = plan[agent].get(name, {})
-                target[name] = row if _fits(source, row) else record.shares.get(name, {})
-    nodes = list(
-        dict.fromkeys(n for rows in (max_shares, target) for row in rows.values() for n in row)
-    )
+                row = plan.shares[agent].get(name, {})
+                fits = plan.is_for(agent, name, source) or _fits(source, row)
+                target[name] = row if fits else record.shares.get(name, {})
+    nodes = list(dict.fromkeys(chain(*max_shares.values(), *target.values())))
     names = list(sources)
     moving = {name for agent in movers for name in records[agent].profile.sources}
     step = safe_step(
@@ -66,11 +67,13 @@ def stepped(
         np.array([serving[node].capacity if node in serving else 0.0 for node in nodes]),
         ceiling,
     )
-    rows = sparse_rows(names, nodes, step.tolist())
+    rows = sparse_rows(names, nodes, step)
     ordered = {}
     for agent in movers:
         record = records[agent]
         own = {name: rows[name] for name in record.profile.sources if name in rows}
+        if own == plan.shares[agent]:
+            own = plan.shares[agent]  # The same objects are quick to compare, at every heartbeat.
         if own != record.shares:
             ordered[agent] = reordered(record).updated(
                 shares=own, max_shares=highest(record.max_shares, own)
@@ -150,7 +153,7 @@ class _Ordered:
             return {}
         if rule not in self._weights:
             network, flows, delays = self._split
-            weights = proxy_weights(flows, delays, self._members, cast("Balance", rule)).tolist()
+            weights = proxy_weights(flows, delays, self._members, cast("Balance", rule))
             self._weights[rule] = sparse_rows(network.source_names, network.node_names, weights)
         return self._weights[rule].get(source, {})
 
@@ -210,15 +213,6 @@ def proxy_weights(flows: Floats, delays: Floats, members: list[int], rule: Balan
         delays = delays / members  # It divides each member's weight by its own open requests.
     kept = flows * (to_largest(flows) >= _LEAST_FLOW)
     return np.minimum(little_weights(kept, delays, rule), 1.0)
-
-
-def sparse_rows(sources: Sequence[str], nodes: Sequence[str], values: list[list[float]]) -> Shares:
-    """Only what is not zero, so that equal splits compare equal."""
-    return {
-        source: {node: value for node, value in zip(nodes, row, strict=True) if value}
-        for source, row in zip(sources, values, strict=True)
-        if any(row)
-    }
 
 
 def _fits(source: SourceProfile, row: dict[str, float]) -> bool:

@@ -1,5 +1,7 @@
 """What the controller of a live cluster knows of each member, and keeps on disk."""
 
+import json
+from functools import cached_property
 from typing import Annotated, Literal, Self
 
 from pydantic import Field
@@ -38,6 +40,7 @@ class MemberRecord(Record):
     profile: Profile = Profile()
     drained: frozenset[str] = frozenset()
     steers: bool = False
+    takes_amendments: bool = False
     trouble: str | None = None
     number: int = 0
     confirmed: bool = True
@@ -57,6 +60,22 @@ class MemberRecord(Record):
     def updated(self, **changes: object) -> Self:
         return self.model_copy(update=changes)
 
+    def json_chunks(self) -> list[bytes]:
+        return [
+            self._json[:-1],
+            b'"reported":',
+            self.reported.payload,
+            b',"profile":',
+            self.profile.payload,
+            b"}",
+        ]
+
+    @cached_property
+    def _json(self) -> bytes:
+        """The profiles are far larger than the rest, and change far less often."""
+        own = self.model_dump_json(exclude={"reported", "profile"}, exclude_defaults=True)
+        return (own if own == "{}" else f"{own[:-1]},}}").encode()
+
 
 class ControllerState(Record):
     """``requests`` are the operator's latest, so that a repeat changes nothing."""
@@ -65,7 +84,15 @@ class ControllerState(Record):
     requests: tuple[str, ...] = ()
 
     def to_bytes(self) -> bytes:
-        return self.model_dump_json(exclude_defaults=True).encode()
+        """As JSON, from parts that are kept for as long as they do not change."""
+        chunks = [b'{"requests":', json.dumps(self.requests).encode(), b',"seats":{']
+        for position, (agent, record) in enumerate(self.records.items()):
+            chunks += [
+                b"," * bool(position),
+                f"{json.dumps(agent)}:".encode(),
+                *record.json_chunks(),
+            ]
+        return b"".join([*chunks, b"}}"])
 
 
 def highest(*splits: Rows | None) -> Shares:
@@ -73,7 +100,8 @@ def highest(*splits: Rows | None) -> Shares:
     result: Shares = {}
     for split in splits:
         for source, row in (split or {}).items():
-            own = result.setdefault(source, {})
-            for node, share in row.items():
-                own[node] = max(share, own.get(node, 0.0))
+            if (own := result.get(source)) is None:
+                result[source] = dict(row)
+            else:
+                own |= {node: share for node, share in row.items() if share > own.get(node, -1.0)}
     return result

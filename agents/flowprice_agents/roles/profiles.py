@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from itertools import chain, repeat
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,8 @@ from flowprice_agents.roles.partition import Partition
 from flowprice_agents.roles.standard import NodeRole, SourceRole
 from flowprice_protocol.addresses import Addresses, address_fields
 from flowprice_protocol.names import NODE, short_name
-from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station
+from flowprice_protocol.profiles import NodeProfile, Profile, SourceProfile, Station, packed
+from flowprice_solver.arrays import Floats, Ints
 from flowprice_solver.models import MG1, DelayModel, MMc
 from flowprice_solver.network import Demand, Network
 from flowprice_solver.queues import Queues
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 Rows = Mapping[str, Mapping[str, float]]
 """A number for each route: source -> node -> value."""
 
-_NO_ROUTE = Station()
+_NO_ROUTE, _FIELDS = packed([Station()]), 5
 
 
 def role_from(
@@ -30,10 +32,13 @@ def role_from(
     start: Rows | None = None,
     plugin: "Plugin | None" = None,
     cost_weight: float = 0.0,
+    nodes: Sequence[str] | None = None,
 ) -> SourceRole | NodeRole:
+    """With ``nodes``, routes to all others are left out."""
     if profile.node:
         return NodeRole(agent, queues_from([profile.node], (1,)).weighted(cost_weight), plugin)
-    nodes = list(dict.fromkeys(node for each in profile.sources.values() for node in each.routes))
+    routes = (each.routes for each in profile.sources.values())
+    nodes = nodes or list(dict.fromkeys(chain.from_iterable(routes)))
     flows = None if start is None else matrix(start, list(profile.sources), nodes)
     columns = tuple(f"{NODE}/{node}" for node in nodes)
     demand = demand_from(profile.sources, nodes).weighted(cost_weight)
@@ -63,9 +68,19 @@ def network_from(sources: Mapping[str, SourceProfile], nodes: Mapping[str, Stati
     return Network(tuple(sources), tuple(nodes), demand_from(sources, list(nodes)), queues)
 
 
-def matrix(rows: Rows, sources: Sequence[str], nodes: Sequence[str]) -> np.ndarray:
-    values = [[rows.get(source, {}).get(node, 0.0) for node in nodes] for source in sources]
-    return np.array(values, dtype=float).reshape(len(sources), len(nodes))
+def matrix(rows: Rows, sources: Sequence[str], nodes: Sequence[str]) -> Floats:
+    """What a row lacks is 0, and other nodes are left out."""
+    given = [rows.get(source, {}) for source in sources]
+    values = np.zeros((len(sources), len(nodes) + 1))
+    values[_cells(given, nodes)] = list(chain.from_iterable(row.values() for row in given))
+    return np.ascontiguousarray(values[:, :-1])
+
+
+def _cells(rows: Sequence[Collection[str]], nodes: Sequence[str]) -> tuple[Ints, Ints]:
+    """The row and column of each entry. That of any other node is one past the last."""
+    column_of = {node: column for column, node in enumerate(nodes)}
+    columns = map(column_of.get, chain.from_iterable(rows), repeat(len(nodes)))
+    return np.repeat(np.arange(len(rows)), list(map(len, rows))), np.fromiter(columns, np.intp)
 
 
 def _sources_profile(role: SourceRole, sources: Sequence[str]) -> Profile:
@@ -79,25 +94,29 @@ def _sources_profile(role: SourceRole, sources: Sequence[str]) -> Profile:
 
 
 def demand_from(sources: Mapping[str, SourceProfile], nodes: Sequence[str]) -> Demand:
-    shape = (len(sources), len(nodes))
-    routes = [each.routes.get(node, _NO_ROUTE) for each in sources.values() for node in nodes]
-    reachable = np.array([route is not _NO_ROUTE for route in routes], dtype=bool).reshape(shape)
+    listed = _unpacked(b"".join([_NO_ROUTE, *(each.packed_routes for each in sources.values())]))
+    positions = np.zeros((len(sources), len(nodes) + 1), np.intp)
+    positions[_cells([each.routes for each in sources.values()], nodes)] = np.arange(1, len(listed))
     rates = np.array([each.rate for each in sources.values()], dtype=float)
-    return Demand(rates, queues_from(routes, shape), reachable)
+    return Demand(rates, _queues(listed)[positions[:, :-1]], positions[:, :-1] > 0)
 
 
 def queues_from(stations: Sequence[Station], shape: tuple[int, ...]) -> Queues:
-    kinds = {(1, 1.0): 0}
-    index = [kinds.setdefault((each.servers, each.scv), len(kinds)) for each in stations]
-    models: list[DelayModel] = [MMc(servers) if servers > 1 else MG1(scv) for servers, scv in kinds]
-    costs = [each.cost for each in stations]
-    return Queues(
-        np.array([each.capacity or math.inf for each in stations], dtype=float).reshape(shape),
-        np.array([each.latency for each in stations], dtype=float).reshape(shape),
-        models,
-        np.array(index, dtype=np.intp).reshape(shape),
-        np.reshape(costs, shape) if any(costs) else None,
-    )
+    return _queues(_unpacked(packed(stations)).reshape(*shape, _FIELDS))
+
+
+def _unpacked(stations: bytes) -> Floats:
+    return np.frombuffer(stations).reshape(-1, _FIELDS)
+
+
+def _queues(stations: Floats) -> Queues:
+    capacity, latency, costs, servers, scv = np.moveaxis(stations, -1, 0).copy()
+    kinds, index = {(1, 1.0): 0}, np.zeros(capacity.shape, np.intp)
+    others = (servers != 1) | (scv != 1)
+    pairs = zip(servers[others].astype(int).tolist(), scv[others].tolist(), strict=True)
+    index[others] = [kinds.setdefault(pair, len(kinds)) for pair in pairs]
+    models: list[DelayModel] = [MMc(count) if count > 1 else MG1(each) for count, each in kinds]
+    return Queues(capacity, latency, models, index, costs if costs.any() else None)
 
 
 def _station(queues: Queues, key: int | tuple[int, int]) -> Station:

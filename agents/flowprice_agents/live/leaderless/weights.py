@@ -7,12 +7,12 @@ import numpy as np
 
 from flowprice_agents.asynchronous.source import AsyncSource
 from flowprice_agents.live.estimation.steering import SteeringOptions
-from flowprice_agents.live.rollout import proxy_weights, route_plans, sparse_rows
+from flowprice_agents.live.rollout import proxy_weights, route_plans
 from flowprice_protocol.grants import Grant
 from flowprice_protocol.live import WeightUpdate, member_fields
 from flowprice_protocol.names import short_name
 from flowprice_protocol.profiles import NO_CAPACITY
-from flowprice_solver.arrays import Floats
+from flowprice_solver.arrays import Floats, sparse_rows
 from flowprice_solver.spread import finite_delay, proportions
 from flowprice_solver.weights import Balance
 
@@ -104,7 +104,7 @@ class WeightPolicy:
         sent, rate = np.minimum(proportions(flows), 1.0), demand.rates.item()
         if self._sheds and flows.sum() < _PLACED * rate:
             sent *= _ROOM_USED * flows.sum() / rate
-        shares = sparse_rows([name], nodes, sent.tolist())
+        shares = sparse_rows([name], nodes, sent)
         addresses = {
             node: link.grant.members
             for node, link, is_reached in zip(nodes, links, demand.reachable[0], strict=True)
@@ -125,7 +125,7 @@ class WeightPolicy:
             routes = route_plans(nodes, np.concatenate(columns), addresses)
         if rule != "roundrobin":
             members = [(x.grant and (x.grant.healthy or len(x.grant.members))) or 1 for x in links]
-            own = proxy_weights(flows, delays, members, rule).tolist()
+            own = proxy_weights(flows, delays, members, rule)
             weights = sparse_rows([name], nodes, own).get(name, {})
         return WeightUpdate(
             run="",
