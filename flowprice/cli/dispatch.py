@@ -1,6 +1,8 @@
 """The ``flowprice`` command: picks a subcommand and turns errors into exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import json
@@ -10,6 +12,7 @@ from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 import flowprice
+from flowprice.cli.early_start import early_start
 from flowprice.cli.logs import logging_to_stderr
 from flowprice.cluster.signals import interrupt_on_termination
 from flowprice.errors import (
@@ -21,6 +24,8 @@ from flowprice.errors import (
 )
 from flowprice.io.escaping import printable
 from flowprice_broker import open_files
+
+_OBJECTS_PER_COLLECTION = 50_000
 
 COMMANDS = {
     "run": "start the agents, converge, verify and exit",
@@ -87,10 +92,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     open_files.raise_limit()
+    if argv is None:  # This process is ours alone.
+        # Imports make many objects and no garbage, and nothing needs collecting at the exit.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with spelling_options(_as_flag), interrupt_on_termination():
+        with spelling_options(_as_flag), interrupt_on_termination(), early_start(arguments):
             code = dispatch("flowprice", "flowprice.cli.commands", COMMANDS, arguments)
         sys.stdout.flush()
     except FlowpriceError as error:

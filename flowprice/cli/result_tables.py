@@ -21,7 +21,6 @@ from flowprice.presentation.formatting import (
 from flowprice.verifier.live_state import LiveNode, LiveRoute, LiveState
 from flowprice.verifier.planning_tables import planning_tables
 from flowprice.verifier.result import Result
-from flowprice_agents.live.numbers import Override
 
 MAX_MATRIX_NODES = 6
 MAX_ROUTES_LISTED = 4
@@ -96,6 +95,8 @@ def _live(live: LiveState) -> Iterator[RenderableType]:
         yield from (_capacity_table(nodes), "", _route_table(routes), "")
     if pools := {name: node for name, node in nodes.items() if node.get("members")}:
         yield from (_pool_table(pools), "")
+    from flowprice_agents.live.numbers import Override  # A run does without it.
+
     if overrides := [str(Override(**each)) for each in live.get("overrides", ())]:
         yield printable(f"Set by the operator: {listed(overrides, MAX_ROWS, '; ')}")
     for name, member in live.get("members", {}).items():

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import cloudpickle
 
-from flowprice.cluster import agent_process, broker_process
+from flowprice.cluster import agent_process, broker_process, preload
 from flowprice.cluster.processes.supervisor import FILES_PER_CHILD, Supervisor
 from flowprice.errors import FlowpriceError, InputError, option
 from flowprice_agents.core.machine import AgentSpec, NetworkModel
@@ -76,12 +76,7 @@ class Launcher:
         self._agents, self._stable_after, self._password = agents, stable_after, password
         self._on_trouble = on_trouble
         self._supervisor = Supervisor(
-            preload=[
-                agent_process.__name__,
-                "flowprice_agents.asynchronous.specs",
-                "flowprice_agents.roles.partition",
-                "flowprice_agents.sim.network_faults",
-            ],
+            preload=preload.AGENT,
             on_message=self._on_message,
             on_exit=self._on_exit,
         )

@@ -252,4 +252,6 @@ def answer(
     if (size := len(whole.payload)) <= Answer.size_limit:
         return whole
     limit = f"a message holds {Answer.size_limit // 2**20} MiB"
-    return answer(request, f"the result takes {size / 2**20:.0f} MiB, and {limit}; shorten the names")
+    return answer(
+        request, f"the result takes {size / 2**20:.0f} MiB, and {limit}; shorten the names"
+    )

@@ -47,12 +47,14 @@ class Algorithm1(Method):
         flows, eta = state["flows"], source.settings.eta
         prices = await source.gather(Price)
         response = SourceResponse(source.demand, flows, wire.price_vector(prices))
+        may_end = response.may_settle(eta, source.settings.gap)
+        evaluation = response.evaluate(response.advance(eta)) if may_end else None
         source.send(
             Direction,
             load=flows.sum(axis=0).tolist(),
             change=response.change.sum(axis=0).tolist(),
             lower_bound=response.lower_bound(),
-            evaluation=wire.reported(response.evaluate(response.advance(eta))),
+            evaluation=wire.reported(evaluation),
             change_norms=_change_norms(flows, eta * response.change),
         )
         commit = await source.committed()
@@ -67,13 +69,14 @@ class Algorithm1(Method):
         loads = node.total(direction.load for direction in directions)
         change = node.total(direction.change for direction in directions)
         room = node.queue.capacity - capacity_margin(node.queue.capacity, settings.margin) - loads
+        evaluation = None
+        if all(direction.evaluation for direction in directions):
+            evaluation = evaluate_nodes(node.queue, loads + settings.eta * change, prices)
         node.send(
             Bound,
             step=step_bound(room.item(), change.item(), settings.eta),
             lower_bound=node_bound(node.queue, prices),
-            evaluation=wire.reported(
-                evaluate_nodes(node.queue, loads + settings.eta * change, prices)
-            ),
+            evaluation=wire.reported(evaluation),
             change_norms=_change_norms(state["prices"], prices - state["prices"]),
         )
 

@@ -16,7 +16,7 @@ import socket
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import NoReturn
 
@@ -25,6 +25,7 @@ from setproctitle import setproctitle
 from flowprice.cluster.processes import child
 from flowprice.cluster.processes.interpreter import Interpreter
 
+CAN_FORK = sys.platform == "linux"  # macOS's system libraries are not safe across a fork.
 _MESSAGE_BYTES = 64
 
 
@@ -75,6 +76,27 @@ class ForkServer:
                 self._exits.pop(ticket).set_result(code)
         for unanswered in list(self._exits.values()):
             unanswered.set_result(None)
+
+
+_spares: dict[str, ForkServer] = {}
+
+
+@contextlib.contextmanager
+def spares(preloads: Sequence[Sequence[str]]) -> Iterator[None]:
+    """Start servers ahead of their need, and end those that no one has taken."""
+    try:
+        with contextlib.suppress(OSError):  # Whoever needs one tries again, and reports it.
+            for preload in preloads if CAN_FORK else ():
+                _spares[preload[0]] = ForkServer(preload)
+        yield
+    finally:
+        while _spares:
+            _spares.popitem()[1].close(0)
+
+
+def take_spare(module: str) -> ForkServer | None:
+    """The one whose imports begin with this module."""
+    return _spares.pop(module, None)
 
 
 def main() -> NoReturn:

@@ -5,16 +5,14 @@ import contextlib
 import logging
 import signal
 import subprocess
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 from flowprice.cluster.processes.child import Command
-from flowprice.cluster.processes.fork_server import ForkServer
+from flowprice.cluster.processes.fork_server import CAN_FORK, ForkServer, take_spare
 from flowprice.cluster.processes.process import Process
 from flowprice.errors import InputError, option
 
-CAN_FORK = sys.platform == "linux"  # macOS's system libraries are not safe across a fork.
 FILES_PER_CHILD = 3  # Our ends of its standard streams.
 GRACE_SECONDS = 2.0
 _REAP_SECONDS = 5.0
@@ -62,13 +60,17 @@ class Supervisor:
     def start(
         self, name: str, module: str, argument: object, *, title: str, fresh: bool = False
     ) -> None:
-        """Start a child without waiting for it. `fresh` gives it an interpreter of its own."""
+        """Start a child without waiting for it. One that is `fresh` has none of `preload`."""
         if not self._is_open:
             raise RuntimeError("children can be started only inside the supervisor's block")
         if name in self._children:
             raise RuntimeError(f"{name} is already running")
         shown = "".join(letter if letter.isprintable() else "?" for letter in title)
-        self._launch(name, shown, None if fresh else self._living_fork_server())
+        if fresh and (spare := take_spare(module)):
+            self._fork_servers.insert(0, spare)
+            self._launch(name, shown, spare)
+        else:
+            self._launch(name, shown, None if fresh else self._living_fork_server())
         self.send(name, Command(module, shown, _log_levels()))
         self.send(name, argument)
 
@@ -102,7 +104,8 @@ class Supervisor:
     def _living_fork_server(self) -> ForkServer | None:
         servers = self._fork_servers  # A dead one stays here, since its children may live on.
         if CAN_FORK and not (servers and servers[-1].interpreter.poll() is None):
-            servers.append(ForkServer(self._preload))
+            spare = take_spare(self._preload[0]) if self._preload else None
+            servers.append(spare or ForkServer(self._preload))
         return servers[-1] if servers else None
 
     def _launch(self, name: str, title: str, fork_server: ForkServer | None) -> None:
