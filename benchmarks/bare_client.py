@@ -1,22 +1,23 @@
 """Clients that pass a round's messages again and again, and neither parse nor compute.
 
-``python -m benchmarks.bare_client PLAN CLIENT AGENT...`` gives each agent a process. Each prints
+``python -m benchmarks.bare_client PLAN`` gives each agent a process. Each prints
 a line once subscribed, and begins when standard input ends. The coordinator then prints the time
-of each commit. CLIENT is ``aiomqtt``, used as its manual shows, or ``flowprice``, our connection.
+of each commit. They use the agents' own connection.
 """
 
 import asyncio
 import json
 import os
 import signal
-import socket
 import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-import aiomqtt
+from flowprice_broker.address import parse_broker_url
+from flowprice_broker.connection import Connection
 
 _GIVE_UP_SECONDS = 170
 _KIND_LEVEL = 3
@@ -57,24 +58,7 @@ def _await_the_others() -> None:
     os.read(0, 1)
 
 
-async def _with_aiomqtt(port: int, filters: list[str], part: Part) -> None:
-    no_delay = [(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)]
-    async with aiomqtt.Client("127.0.0.1", port, socket_options=no_delay) as client:
-        await client.subscribe([(each, 0) for each in filters])
-        _await_the_others()
-        messages = client.messages
-        while True:
-            for topic, payload in part.due():
-                await client.publish(topic, payload)
-            if part.is_over:
-                return
-            part.hear((await anext(messages)).topic.value)
-
-
-async def _with_flowprice(port: int, filters: list[str], part: Part) -> None:
-    from flowprice_broker.address import parse_broker_url
-    from flowprice_broker.connection import Connection
-
+async def _play(port: int, filters: list[str], part: Part) -> None:
     over = asyncio.Event()
 
     def play() -> None:
@@ -101,15 +85,14 @@ async def _with_flowprice(port: int, filters: list[str], part: Part) -> None:
     running.cancel()
 
 
-def main(path: str, client: str, agent: str, *others: str) -> None:
-    with open(path, encoding="utf-8") as file:  # noqa: PTH123 (the floor imports no more)
-        plan = json.load(file)
+def main(path: str) -> None:
+    plan = json.loads(Path(path).read_bytes())
+    agent, *others = plan["agents"]
     agent = next((other for other in others if os.fork() == 0), agent)
     signal.alarm(_GIVE_UP_SECONDS)  # Nothing here recovers a lost message.
     own = plan["agents"][agent]
     part = Part(own["steps"], plan["rounds"])
-    play = {"aiomqtt": _with_aiomqtt, "flowprice": _with_flowprice}[client]
-    asyncio.run(play(plan["port"], own["filters"], part))
+    asyncio.run(_play(plan["port"], own["filters"], part))
     if part.commits:
         print(json.dumps(part.commits), flush=True)
     os._exit(0)

@@ -3,7 +3,6 @@
 import json
 import tempfile
 from collections import Counter
-from contextlib import ExitStack
 from itertools import pairwise
 from pathlib import Path
 from typing import IO, Any, cast
@@ -32,13 +31,13 @@ _STEPS = {
     },
     "newton": {
         "source": [
-            *("> split", "price > sensitivity", "forecast > correction"),
-            *("target > direction", "commit >"),
+            *("> split", "> sensitivity", "> correction"),
+            *("forecast target > direction", "price commit >"),
         ],
-        "node": ["> price", "forecast > correction", "target direction > bound", "commit >"],
+        "node": ["> price", "> correction", "forecast target direction commit >"],
         "coordinator": [
             *("price sensitivity > forecast", "correction > target"),
-            "direction bound seen > commit",
+            "direction seen > commit",
         ],
         "verifier": _VERIFIER,
     },
@@ -78,25 +77,17 @@ def parts(scenario: Scenario) -> dict[str, dict[str, Any]]:
     }
 
 
-def replay(
-    agents: dict[str, dict[str, Any]], port: int, rounds: int, client: str, *, forked: bool
-) -> list[float]:
-    """The seconds between commits. Unless ``forked``, every agent starts its own interpreter."""
-    groups = [list(agents)] if forked else [[agent] for agent in agents]
-    with ExitStack() as stack:
-        plan = Path(stack.enter_context(tempfile.TemporaryDirectory()), "plan.json")
+def replay(agents: dict[str, dict[str, Any]], port: int, rounds: int) -> list[float]:
+    """The seconds between commits."""
+    with tempfile.TemporaryDirectory() as folder:
+        plan = Path(folder, "plan.json")
         plan.write_text(json.dumps({"port": port, "rounds": rounds, "agents": agents}))
-        processes = [
-            stack.enter_context(python("-m", "benchmarks.bare_client", str(plan), client, *group))
-            for group in groups
-        ]
-        outputs = [cast("IO[str]", process.stdout) for process in processes]
-        for output, group in zip(outputs, groups, strict=True):
-            if any(output.readline() != "ready\n" for _ in group):
+        with python("-m", "benchmarks.bare_client", str(plan)) as process:
+            output = cast("IO[str]", process.stdout)
+            if any(output.readline() != "ready\n" for _ in agents):
                 raise BenchmarkError("a bare client did not start")
-        for process in processes:
             cast("IO[str]", process.stdin).close()
-        printed = "".join(output.read() for output in outputs)
+            printed = output.read()
     try:
         return [late - early for early, late in pairwise(json.loads(printed))]
     except ValueError:

@@ -18,7 +18,10 @@ from flowprice.scenario.families import generate
 from flowprice.scenario.overrides import with_settings
 from flowprice.verifier.result import Event, Snapshot
 
-_BASELINE = "import aiomqtt, numpy; from pydantic import BaseModel; print(flush=True); input()"
+_BASELINE = (
+    "import asyncio, numpy, paho.mqtt.client; from pydantic import BaseModel; "
+    "print(flush=True); input()"
+)
 _AGENTS = 5
 _FLAT = 1.01
 
@@ -33,7 +36,7 @@ def measure(quick: bool) -> Iterator[Figure]:
         (baseline,) = _sizes([interpreter.pid]).values()
 
     def largest(what: str, sizes: Sizes) -> Figure:
-        against = "an interpreter with aiomqtt, pydantic and numpy"
+        against = "an interpreter with asyncio, paho, pydantic and numpy"
         return Figure(what, "MiB", max(sizes.values()), against, baseline, 1.25)
 
     with mosquitto() as broker:

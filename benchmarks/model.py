@@ -1,6 +1,8 @@
-"""What one round puts on the wire, from the size of the cluster alone."""
+"""What an ordinary round puts on the wire with no trace, from the size of the cluster alone."""
 
 from typing import NamedTuple
+
+from flowprice_agents.core.collector import MAX_SOURCES_IN_EVERY_SPLIT
 
 NUMBER_BYTES = 20
 """A float with all its digits, and its comma. An exact 0 takes only 4."""
@@ -26,31 +28,30 @@ class Kind(NamedTuple):
 def kinds(method: str, sources: int, nodes: int, hosts: int) -> dict[str, Kind]:
     """``hosts`` is the number of workers or, without them, of sources."""
     players = hosts + nodes
-    shared = {"split": Kind(hosts, 1, sources * nodes / hosts), "seen": Kind(1, 1, 0)}
+    is_summed = sources > MAX_SOURCES_IN_EVERY_SPLIT
+    split = Kind(hosts, 1, nodes + 3 if is_summed else sources * nodes / hosts)
+    shared = {"split": split, "seen": Kind(1, 1, 0)}
     if method == "algorithm1":
         return shared | {
             "price": Kind(nodes, hosts + 1, 1),
-            "direction": Kind(hosts, nodes + 1, 2 * nodes + 5),
-            "bound": Kind(nodes, 1, 5),
+            "direction": Kind(hosts, nodes + 1, 2 * nodes + 3),
+            "bound": Kind(nodes, 1, 3),
             "commit": Kind(1, players + 1, nodes + 1),
         }
     return shared | {
-        "price": Kind(nodes, hosts + 1, 2),
+        "price": Kind(nodes, hosts + 1, 6),
         "sensitivity": Kind(hosts, 1, nodes * (nodes + 1) / 2),
-        "forecast": Kind(1, players, nodes),
+        "forecast": Kind(1, players, 2 * nodes),
         "correction": Kind(players, 1, 2 * nodes + 3),
         "target": Kind(1, players, nodes + 1),
-        "direction": Kind(hosts, nodes + 1, 3 * nodes + 3),
-        "bound": Kind(nodes, 1, 3),
+        "direction": Kind(hosts, nodes + 1, 2 * nodes + 1),
         "commit": Kind(1, players + 1, 1),
     }
 
 
 def per_round(method: str, sources: int, nodes: int, hosts: int) -> Traffic:
-    return total(list(kinds(method, sources, nodes, hosts).values()))
+    terms = kinds(method, sources, nodes, hosts).values()
 
-
-def total(terms: list[Kind]) -> Traffic:
     def size(kind: Kind) -> float:
         return ENVELOPE_BYTES + NUMBER_BYTES * kind.numbers
 

@@ -11,7 +11,7 @@ import pytest
 from benchmarks.figures import BenchmarkError
 from tests.brokers import Mosquitto
 
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
@@ -34,7 +34,7 @@ def python(*arguments: str) -> Iterator[subprocess.Popen[str]]:
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
-        cwd=_ROOT,
+        cwd=ROOT,
     ) as process:
         try:
             yield process

@@ -26,16 +26,14 @@ def measure(quick: bool) -> Iterator[Figure]:
 def _compare(scenario: flowprice.Scenario, rounds: int, turns: int) -> Iterator[Figure]:
     agents = floor.parts(scenario)
     ours: list[float] = []
-    floors: dict[str, list[float]] = {"aiomqtt": [], "flowprice": []}
+    floors: list[float] = []
     with mosquitto() as broker:
         for _ in range(turns):
             result = flowprice.run(scenario, broker=broker.url, max_rounds=rounds)
             if result.status == "failed" or not result.history:
                 raise BenchmarkError(str(result.message))
             ours += [late.time - early.time for early, late in pairwise(result.history)]
-            for client, seconds in floors.items():
-                seconds += floor.replay(agents, broker.port, result.rounds + 1, client, forked=True)
+            floors += floor.replay(agents, broker.port, result.rounds + 1)
     sources, nodes = scenario.network.demand.reachable.shape
     what, taken = f"{scenario.settings.method} {sources} x {nodes}", 1e3 * median(ours)
-    yield Figure(what, "ms", taken, "bare aiomqtt", 1e3 * median(floors["aiomqtt"]), 1.3)
-    yield Figure(what, "ms", taken, "our connection, bare", 1e3 * median(floors["flowprice"]))
+    yield Figure(what, "ms", taken, "bare clients", 1e3 * median(floors), 1.5)

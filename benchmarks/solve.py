@@ -9,13 +9,14 @@ from flowprice.scenario.families import generate
 
 GAP = 1e-9
 _SAME_PROBLEM = 1e-4
+_TARGETS = {"plain": 60, "geo": 40}
 
 
 def measure(quick: bool) -> Iterator[Figure]:
     repeats = 1 if quick else 7
     convex.solve(generate(2, 2), GAP)  # No one is charged for imports.
     flowprice.solve("paper", method="slsqp")
-    for family in ("plain", "geo"):
+    for family in _TARGETS:
         yield from _against_clarabel(family, *((40, 5) if quick else (2000, 50)), repeats)
     sources, nodes = (5, 3) if quick else (25, 10)
     scenario = flowprice.Scenario(generate(sources, nodes))
@@ -36,4 +37,6 @@ def _against_clarabel(family: str, sources: int, nodes: int, repeats: int) -> It
         f"{answer.solver_seconds:.3g} s, ended {answer.status} and is {difference:+.0e} off"
     )
     what = f"{family} {sources:,} x {nodes}"
-    yield Figure(what, "s", ours, "CVXPY with Clarabel", theirs, 30, speedup=True, note=note)
+    yield Figure(
+        what, "s", ours, "CVXPY with Clarabel", theirs, _TARGETS[family], speedup=True, note=note
+    )

@@ -19,7 +19,6 @@ from flowprice_protocol.topics import Topics
 _CLUSTER = "traffic"
 _ROUND = 3
 _WAIT_SECONDS = 60
-_MILLION = ("newton", 1_000_000, 20, 100)
 
 
 def measure(quick: bool) -> Iterator[Figure]:
@@ -31,7 +30,6 @@ def measure(quick: bool) -> Iterator[Figure]:
         what = f"{method} {sources:,} x {nodes}" + (f" in {workers} workers" if workers else "")
         for unit, ours, modelled in zip(Traffic._fields, found, expected, strict=True):
             yield Figure(what, unit.replace("_", " "), ours, "the model", modelled)
-    yield _carried_to_a_million()
 
 
 def overheard(method: str, sources: int, nodes: int, workers: int | None) -> Traffic:
@@ -53,6 +51,8 @@ def overheard(method: str, sources: int, nodes: int, workers: int | None) -> Tra
             where = {"broker": broker.url, "cluster": _CLUSTER, "workers": workers}
             flowprice.run(scenario, method=method, max_rounds=_ROUND, **where)
             while packet := heard.get(timeout=_WAIT_SECONDS):
+                if "/claim/" in packet.topic:
+                    continue
                 if (number := json.loads(packet.payload)["round"]) > _ROUND:
                     break
                 message = topics.decode(packet.topic, bytes(packet.payload))
@@ -70,19 +70,3 @@ def overheard(method: str, sources: int, nodes: int, workers: int | None) -> Tra
     }
     delivered = sum(sizes[topic] * copies[topic] for topic in sizes)
     return Traffic(len(sizes), sum(copies.values()), sum(sizes.values()), delivered)
-
-
-def _carried_to_a_million() -> Figure:
-    kinds = model.kinds(*_MILLION)
-    whole = model.total(list(kinds.values()))
-    del kinds["split"]
-    agents = model.total(list(kinds.values()))
-    method, sources, nodes, workers = _MILLION
-    return Figure(
-        f"by the model alone, {method} {sources:,} x {nodes} in {workers} workers",
-        "MB delivered",
-        whole.delivered_bytes / 1e6,
-        "without the verifier's splits",
-        agents.delivered_bytes / 1e6,
-        note=f"{whole.messages:,} messages and {whole.deliveries:,} deliveries",
-    )

@@ -1,28 +1,35 @@
-# Every agent's image. Build it from the top of the source tree.
+# Build it from the top of the source tree. With FOR=agent the image has only the packages that a
+# source, a node or the coordinator needs to run from its part.
 ARG BASE=python:3.11-slim-bookworm
 
-# The dependencies have a layer of their own, which a change to the code does not rebuild.
-FROM ${BASE} AS dependencies
+FROM ${BASE} AS tools
+ENV PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=/source/constraints.txt
 COPY pyproject.toml constraints.txt /source/
-RUN cd /source \
- && export PIP_NO_CACHE_DIR=1 PIP_DISABLE_PIP_VERSION_CHECK=1 PIP_CONSTRAINT=constraints.txt \
- && python -c 'import sys, tomllib; project = tomllib.load(sys.stdin.buffer)["project"]; \
-print(*project["dependencies"], sep="\n")' <pyproject.toml >requirements.txt \
- && python -m venv /tools \
- && /tools/bin/pip install -q hatchling \
+RUN python -m venv /tools && /tools/bin/pip install -q hatchling
+
+# The dependencies have a layer of their own, which a change to the code does not rebuild.
+FROM tools AS dependencies
+ARG FOR=all
+RUN python -c 'import sys, tomllib; top = tomllib.load(sys.stdin.buffer); \
+lists = top["dependency-groups"] | {"all": top["project"]["dependencies"]}; \
+print(*lists[sys.argv[1]], sep="\n")' "$FOR" </source/pyproject.toml >/requirements.txt \
  && python -m venv --without-pip /opt/venv \
- && /tools/bin/pip --python /opt/venv/bin/python install -q --no-compile -r requirements.txt \
+ && /tools/bin/pip --python /opt/venv/bin/python install -q --no-compile -r /requirements.txt \
  && find /opt/venv -type d -name tests -prune -exec rm -r {} + \
  && python -m compileall -q -j 0 /opt/venv/lib \
  && echo /opt/flowprice >"$(echo /opt/venv/lib/*/site-packages)/flowprice.pth"
 
-FROM dependencies AS package
+FROM tools AS package
 COPY . /source/
 RUN touch /source/README.md \
  && /tools/bin/pip install -q --no-index --no-deps --no-build-isolation -t /opt/flowprice /source \
  && sed -i '1c #!/opt/venv/bin/python' /opt/flowprice/bin/flowprice
 
 FROM ${BASE}
+# The public base has no bytecode for the standard library, and a read-only container could not
+# keep any, so each start would compile it again.
+RUN python -m compileall -q -j 0 -x '/(tests?|site-packages|idlelib|lib2to3|tkinter|turtledemo)/' \
+    "$(python -c 'import sysconfig; print(sysconfig.get_path("stdlib"))')"
 # A new volume takes the owner of the folder that it covers.
 RUN useradd --uid 10001 --user-group --no-create-home flowprice \
  && install -d -o flowprice -g flowprice /login /state /out \

@@ -6,7 +6,7 @@
 #   docker compose down --volumes    remove the containers, passwords and state
 
 x-agent: &agent
-  image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
+  image: "${FLOWPRICE_IMAGE:-flowprice}-agent:${FLOWPRICE_TAG:-local}"
   pull_policy: never
   networks: [cluster]
   depends_on: [broker, coordinator]
@@ -58,7 +58,7 @@ services:
     build:
       context: "../.."
       dockerfile: "deploy/Dockerfile"
-      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}"}
+      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}", FOR: agent}
     pull_policy: build
     depends_on: [broker]
   node-sn1:
@@ -142,12 +142,19 @@ services:
       - "login-verifier:/login:ro"
       - "state-verifier:/state"
     labels: {flowprice.agent: verifier, flowprice.file: "1a21667fe437", flowprice.live: "true"}
+    image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
+    build:
+      context: "../.."
+      dockerfile: "deploy/Dockerfile"
+      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}"}
+    pull_policy: build
     depends_on: [broker, coordinator, node-sn1, node-sn2, node-sn3, source-p0, source-p1, source-p2, source-p3, source-p4]
     networks: [cluster, published]
     ports:
       - "127.0.0.1:${FLOWPRICE_DASHBOARD_PORT-8750}:8750"
   operator:
     <<: *agent
+    image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
     profiles: [clients]
     command: [status]
     environment: {FLOWPRICE_BROKER: "mqtt://operator@broker?password_file=/login/password"}
@@ -158,6 +165,7 @@ services:
     healthcheck: {disable: true}
   viewer:
     <<: *agent
+    image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
     profiles: [clients]
     command: [status]
     environment: {FLOWPRICE_BROKER: "mqtt://viewer@broker?password_file=/login/password"}

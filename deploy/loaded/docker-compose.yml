@@ -4,7 +4,7 @@
 #   docker compose down --volumes                 remove the containers, passwords and state
 
 x-agent: &agent
-  image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
+  image: "${FLOWPRICE_IMAGE:-flowprice}-agent:${FLOWPRICE_TAG:-local}"
   pull_policy: never
   networks: [cluster]
   depends_on: [broker, coordinator]
@@ -68,7 +68,7 @@ services:
     build:
       context: "../.."
       dockerfile: "deploy/Dockerfile"
-      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}"}
+      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}", FOR: agent}
     pull_policy: build
     depends_on: [broker]
   node-sn1:
@@ -279,6 +279,12 @@ services:
       - "state-verifier:/state"
       - "./out:/out:z"
     labels: {flowprice.agent: verifier, flowprice.file: "13b0a586e5be"}
+    image: "${FLOWPRICE_IMAGE:-flowprice}:${FLOWPRICE_TAG:-local}"
+    build:
+      context: "../.."
+      dockerfile: "deploy/Dockerfile"
+      args: {BASE: "${FLOWPRICE_BASE:-python:3.11-slim-bookworm}"}
+    pull_policy: build
     depends_on: [broker, coordinator, node-sn1, node-sn2, node-sn3, node-sn4, node-sn5, node-sn6, source-p0, source-p1, source-p2, source-p3, source-p4, source-p5, source-p6, source-p7, source-p8, source-p9, source-p10, source-p11, source-p12, source-p13, source-p14, source-p15]
     restart: "no"
     user: "0:0"

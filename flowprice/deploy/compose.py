@@ -13,7 +13,7 @@ from flowprice.deploy.cluster import (
     escape_variables,
 )
 from flowprice.deploy.folder import with_header
-from flowprice.deploy.images import Images
+from flowprice.deploy.images import BROKER_SUFFIX, Images, members_suffix
 from flowprice.deploy.names import digest
 from flowprice.io.yaml_writing import Anchored, Inline, to_yaml
 from flowprice_protocol.names import BROKER, VERIFIER
@@ -45,12 +45,12 @@ _HARDENING = {
 def compose_file(cluster: Cluster, images: Images, files: str) -> str:
     """``files`` is the folder of the cluster's files, as seen from the Compose file."""
     files = escape_variables(files)
-    # One service builds the image that all share.
-    builder = cluster.members[0].name
+    # One service builds the image that the members share.
+    builder, suffix = cluster.members[0].name, members_suffix(cluster)
     agent = Anchored(
         "agent",
         {
-            "image": images.name(),
+            "image": images.name(suffix),
             "pull_policy": "never",
             "networks": Inline([NETWORK]),
             "depends_on": Inline([BROKER, builder]),
@@ -62,17 +62,19 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
     for service in cluster.services:
         services[service.name] = agent.extended(_agent(cluster, service, files))
     services[builder] |= {
-        "build": images.build(),
+        "build": images.build(suffix),
         "pull_policy": "build",
         "depends_on": Inline([BROKER]),
     }
     central = services[VERIFIER]
+    if suffix:
+        central |= {"image": images.name(), "build": images.build(), "pull_policy": "build"}
     central["depends_on"] = Inline([BROKER, *(member.name for member in cluster.members)])
     if cluster.workers:
         central["labels"][layout.WORKERS_LABEL] = str(cluster.workers)
     central |= _controller(central) if cluster.live else _verifier(central)
     for client in cluster.clients:
-        services[client] = agent.extended(_client(cluster, client))
+        services[client] = agent.extended({"image": images.name(), **_client(cluster, client)})
     volumes = [
         *(f"login-{user}" for user in cluster.logins),
         *(f"state-{service.name}" for service in cluster.services),
@@ -91,8 +93,8 @@ def compose_file(cluster: Cluster, images: Images, files: str) -> str:
 def _broker(cluster: Cluster, images: Images, files: str) -> dict[str, Any]:
     logins = [f"login-{user}:/logins/{at}" for at, user in enumerate(cluster.logins, 1)]
     return {
-        "image": images.name("-broker"),
-        "build": images.build(broker=True),
+        "image": images.name(BROKER_SUFFIX),
+        "build": images.build(BROKER_SUFFIX),
         "pull_policy": "build",
         **({"command": Inline(["tls"])} if cluster.tls else {}),
         "networks": Inline([NETWORK, "published"]),

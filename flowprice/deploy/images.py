@@ -1,16 +1,18 @@
-"""The files that the two images are built from, from a source tree or an installed wheel."""
+"""The files that the images are built from, from a source tree or an installed wheel."""
 
 import importlib.util
 from pathlib import Path
 from typing import NamedTuple
 
-from flowprice.deploy.cluster import escape_variables
+from flowprice.deploy.cluster import Cluster, escape_variables
 from flowprice.deploy.names import digest
 from flowprice.errors import InputError, option
 
 BASE = "python:3.11-slim-bookworm"
 DOCKERFILE = "deploy/Dockerfile"
 FOLDER = "image"
+AGENT_SUFFIX, BROKER_SUFFIX = "-agent", "-broker"
+"""The image with no suffix runs every command. The agents' runs only ``agent --part``."""
 
 _PACKAGES = (
     "flowprice",
@@ -40,11 +42,17 @@ class Images(NamedTuple):
     def name(self, suffix: str = "") -> str:
         return f"${{FLOWPRICE_IMAGE:-flowprice}}{suffix}:${{FLOWPRICE_TAG:-{self.tag}}}"
 
-    def build(self, *, broker: bool = False) -> dict[str, object]:
-        context = escape_variables(self.context)
-        where = {"context": f"{context}/broker"} if broker else {"context": context}
-        dockerfile = {} if broker else {"dockerfile": DOCKERFILE}
-        return {**where, **dockerfile, "args": {"BASE": f"${{FLOWPRICE_BASE:-{BASE}}}"}}
+    def build(self, suffix: str = "") -> dict[str, object]:
+        context, args = escape_variables(self.context), {"BASE": f"${{FLOWPRICE_BASE:-{BASE}}}"}
+        if suffix == BROKER_SUFFIX:
+            return {"context": f"{context}/broker", "args": args}
+        args |= {"FOR": "agent"} if suffix else {}
+        return {"context": context, "dockerfile": DOCKERFILE, "args": args}
+
+
+def members_suffix(cluster: Cluster) -> str:
+    """A user's method may import any package that flowprice has."""
+    return "" if cluster.method else AGENT_SUFFIX
 
 
 def build_files_folder() -> Path:

@@ -15,7 +15,7 @@ from flowprice.deploy.cluster import (
     escape_variables,
 )
 from flowprice.deploy.folder import with_header
-from flowprice.deploy.images import Images
+from flowprice.deploy.images import BROKER_SUFFIX, Images, members_suffix
 from flowprice.deploy.names import digest
 from flowprice.deploy.secret_store import CERTIFICATE, SecretStore
 from flowprice.errors import InputError, option
@@ -52,7 +52,7 @@ class Stack:
         common = Anchored(
             "common",
             {
-                "image": images.name(),
+                "image": images.name(members_suffix(cluster)),
                 "networks": Inline(["cluster"]),
                 "sysctls": SYSCTLS,
                 "read_only": True,
@@ -61,6 +61,7 @@ class Stack:
             },
         )
         services = {each.name: common.extended(self._agent(each)) for each in cluster.services}
+        services[VERIFIER]["image"] = images.name()
         volumes = [f"state-{service.name}" for service in cluster.services]
         if not cluster.live:
             volumes.append("out")
@@ -111,7 +112,7 @@ class Stack:
         if cluster.tls:
             secrets |= {f"/tls/{name}": path for name, path in store.certificate().items()}
         return {
-            "image": images.name("-broker"),
+            "image": images.name(BROKER_SUFFIX),
             **({"command": Inline(["tls"])} if cluster.tls else {}),
             "configs": self._configs(ACL_FILE, cluster.acl(), ACL_FILE),
             "secrets": [self._secret(path, target) for target, path in secrets.items()],

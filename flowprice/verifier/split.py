@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, Mask
+from flowprice_solver.arrays import Floats, Mask, joined
 from flowprice_solver.network import Network
 from flowprice_solver.response import Response, best_response
 
@@ -27,7 +27,8 @@ class Split:
 
     @cached_property
     def route_marginals(self) -> Floats:
-        return self.network.demand.routes.marginal(self.flows)
+        blocks = self.network.demand.blocks
+        return joined([each.routes.marginal(self.flows[rows]) for rows, each in blocks])
 
     @cached_property
     def levels(self) -> Floats:
@@ -39,8 +40,10 @@ class Split:
     @cached_property
     def surcharges(self) -> Floats:
         """How far each route's total marginal cost (M) lies above its source's least."""
-        totals = self.route_marginals + self.prices
-        return np.where(self.reachable, totals - self.levels[:, None], 0.0)
+        surcharges = self.route_marginals + self.prices
+        surcharges -= self.levels[:, None]
+        surcharges[~self.reachable] = 0.0
+        return surcharges
 
     @cached_property
     def shares(self) -> Floats:

@@ -83,6 +83,9 @@ def central_optimum(network: Network, gap: float) -> central.Solution:
 
 def _check_optimality(split: Split, optimum: central.Solution, limits: Limits) -> list[Check]:
     # Should the central solver fail, the first two checks are still a proof.
-    best = Split(split.network, optimum.flows) if optimum.converged else None
+    best = None
+    if optimum.converged:
+        is_same = np.array_equal(split.flows, optimum.flows)
+        best = split if is_same else Split(split.network, optimum.flows)
     checks = [check_gap(split, best, limits), check_stationarity(split, limits)]
     return checks + compare(split, best, optimum.gap, limits) if best else checks

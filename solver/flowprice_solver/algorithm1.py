@@ -40,7 +40,7 @@ class SourceResponse:
         return source_bound(self._demand, self._prices, self._levels)
 
     def may_settle(self, step: float, gap: float) -> bool:
-        """False if ``evaluate`` would surely find the split after this step too far from the best."""
+        """False if ``evaluate`` would surely find the next split too far from the best."""
         limits = 2 * allowed_residual(gap) * self._demand.rates[:, None]
         return bool(((1 - step) * np.abs(self.change) <= limits).all())
 

@@ -50,6 +50,10 @@ def total(terms: Iterable[Floats]) -> Floats:
     return reduce(operator.add, terms)
 
 
+def joined(blocks: Sequence[Floats]) -> Floats:
+    return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+
+
 def added(numbers: Iterable[float]) -> float:
     """The sum from first to last. The built-in one rounds differently from Python 3.12 on."""
     result = 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, row_dots
+from flowprice_solver.arrays import Floats, added, row_dots
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
 
@@ -26,6 +26,10 @@ def source_bound(demand: Demand, prices: Floats, levels: Floats) -> float:
     This holds for any ``levels`` (alpha), and is tight when each is the total marginal cost of
     that source's best response.
     """
+    return added(_block_bound(block, prices, levels[rows]) for rows, block in demand.blocks)
+
+
+def _block_bound(demand: Demand, prices: Floats, levels: Floats) -> float:
     net = prices - levels[:, None]
     excess = np.where(demand.reachable, -net - demand.routes.idle_marginal, 0.0)
     flows = np.minimum(demand.routes.load_at(excess), demand.rates[:, None])

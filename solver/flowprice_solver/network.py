@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from flowprice_solver.arrays import Floats, Mask, ratio
+from flowprice_solver.arrays import Floats, Mask, added, ratio
 from flowprice_solver.queues import Queues, SingleServer
 
 BLOCK_ROUTES = 16_000
@@ -41,6 +41,8 @@ class Demand:
         """Runs of rows whose arrays fit in the processor's cache, and their sources."""
         sources, nodes = self.reachable.shape
         height = max(1, BLOCK_ROUTES // nodes)
+        if sources <= height:
+            return [(slice(None), replace(self))]  # A copy, so that there is no cycle to collect.
         rows = [slice(top, top + height) for top in range(0, sources, height)]
         return [(each, self[each]) for each in rows]
 
@@ -105,7 +107,8 @@ class Network:
 
     def objective(self, flows: Floats) -> float:
         """F: the total delay, plus ``cost_weight`` times the spending."""
-        return float(self.demand.routes.cost(flows).sum() + self.nodes.cost(flows.sum(0)).sum())
+        on_routes = added(each.routes.cost(flows[rows]).sum() for rows, each in self.demand.blocks)
+        return float(on_routes + self.nodes.cost(flows.sum(0)).sum())
 
     def total_delay(self, flows: Floats) -> float:
         """The mean number of jobs under way."""

@@ -131,9 +131,12 @@ class Queues:
         if self.is_linear:
             return self.average(load), np.zeros_like(load)
         stretch = 1 / (1 - load * self._service)
-        queueing = self._weight * stretch * stretch
-        marginal = self._base + queueing
-        curvature = 2 * queueing * stretch * self._service
+        curvature = self._weight * stretch
+        curvature *= stretch
+        marginal = self._base + curvature
+        curvature *= 2
+        curvature *= stretch
+        curvature *= self._service
         for model, where in self._others:
             first, curvature[where] = _cost_derivatives(model, load[where], self.capacity[where])
             marginal[where] = self._fixed[where] + first

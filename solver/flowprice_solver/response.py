@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flowprice_solver import lone
-from flowprice_solver.arrays import Floats, ratio
+from flowprice_solver.arrays import Floats, joined, ratio
 from flowprice_solver.network import Demand
 
 
@@ -30,7 +30,11 @@ def best_response(demand: Demand, prices: Floats, near: Floats | None = None) ->
                 demand.rates.item(), routes, prices.ravel()[reached].tolist()
             )
             return Response(flows, np.array([level]))
-    return _best_responses(demand, prices, near)
+    responses = [
+        _best_responses(block, prices, None if near is None else near[rows])
+        for rows, block in demand.blocks
+    ]
+    return Response(*map(joined, zip(*responses, strict=True)))
 
 
 def _best_responses(demand: Demand, prices: Floats, near: Floats | None) -> Response:
@@ -45,14 +49,18 @@ def _best_responses(demand: Demand, prices: Floats, near: Floats | None) -> Resp
     open_ended = demand.reachable & np.isinf(demand.routes.capacity)
     level = offsets.min(axis=1, where=open_ended, initial=np.inf)
     capped = np.isfinite(level)
-    level[~capped] = _sufficient_level(demand, offsets)[~capped]
+    if not capped.all():
+        level[~capped] = _sufficient_level(demand, offsets)[~capped]
+    start = np.zeros_like(level) if near is None else near - least_price - floor
+    if not capped.any():
+        flows, level = _search(demand, offsets, floor, start, level)
+        return Response(flows, least_price + floor + level)
     flows = _flows_at(demand, offsets, level)
     missing = demand.rates - flows.sum(axis=1)
     takers = open_ended & (offsets == level[:, None])
     flows += takers * ratio(missing, takers.sum(axis=1, dtype=float))[:, None]
 
     if (rows := ~capped | (missing < 0) | (demand.rates == 0)).any():
-        start = np.zeros_like(level) if near is None else near - least_price - floor
         flows[rows], level[rows] = _search(
             demand[rows], offsets[rows], floor[rows], start[rows], level[rows]
         )

@@ -18,7 +18,7 @@ from tests.brokers import require_program
 
 
 def test_a_quick_run_gives_figures_for_the_chosen_benchmarks():
-    chosen = ["solve", "growth", "round", "scale"]  # The others start dozens of interpreters.
+    chosen = ["solve", "growth", "round", "hops", "scale", "live"]  # The others take longer.
     require_program("mosquitto")
     ended = subprocess.run(
         [sys.executable, "-m", "benchmarks", "--quick", "--json", *chosen],

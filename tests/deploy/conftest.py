@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from flowprice.deploy.images import BASE, source_tree
+from flowprice.deploy.images import AGENT_SUFFIX, BASE, BROKER_SUFFIX, source_tree
 from tests.deploy.engine import Project, docker
 from tests.deploy.samples import REPOSITORY
 
@@ -41,4 +41,5 @@ def tag(clone):
         yield tag
     finally:
         # The layers stay, for the next build.
-        docker("rmi", "--no-prune", f"flowprice:{tag}", f"flowprice-broker:{tag}", check=False)
+        images = (f"flowprice{suffix}:{tag}" for suffix in ("", AGENT_SUFFIX, BROKER_SUFFIX))
+        docker("rmi", "--no-prune", *images, check=False)

@@ -1,30 +1,19 @@
-"""The released code, taken from this repository's history."""
+"""Commands of the released version and of the current one."""
 
-import io
-import os
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
 
-from tests.brokers import require_program
+from tests.released.tree import extract, import_path
 from tests.served import environment
-
-RELEASE = "39f90ca"
-_FOLDERS = ("", "agents", "broker", "lab", "protocol", "solver")
 
 
 @pytest.fixture(scope="session")
 def released_tree(tmp_path_factory):
-    command = [require_program("git"), "archive", RELEASE]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
-    if archive.returncode:
-        pytest.skip(f"this checkout lacks the commit {RELEASE}")
     tree = tmp_path_factory.mktemp("released")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(tree, filter="data")
+    extract(tree)
     return tree
 
 
@@ -32,7 +21,7 @@ def released_tree(tmp_path_factory):
 def start(released_tree, tmp_path):
     """Starts a ``flowprice`` command of the "released" or the "current" version."""
     started = []
-    path = os.pathsep.join(str(released_tree / folder) for folder in _FOLDERS)
+    path = import_path(released_tree)
     environments = {
         "current": environment(tmp_path),
         "released": environment(tmp_path) | {"PYTHONPATH": path},

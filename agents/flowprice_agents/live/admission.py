@@ -14,7 +14,6 @@ from flowprice_agents.roles.profiles import network_from
 from flowprice_protocol.names import NODE, short_name
 from flowprice_protocol.profiles import NodeProfile, SourceProfile, Station
 from flowprice_solver.balancing import fits_by_balancing
-from flowprice_solver.bottleneck import tightest_cut
 from flowprice_solver.network import Network
 from flowprice_solver.queues import Queues
 
@@ -100,7 +99,7 @@ def admit(
     whole = Problem(hosts, nodes, cost_weight)
     offered = _scaled(whole, held, 1.0, 1.0) if held else whole
     capped = _capped(whole.network, held, ceiling)
-    fits = 1.0 if not hosts or fits_by_balancing(capped) else tightest_cut(capped).max_scale
+    fits = _share_that_fits(capped) if hosts else 1.0
     if fits >= 1:
         return Admission(offered, capped, offered, 1.0, tuple(stranded))
     share = (_CAUTIOUSLY if cautious else _NEARLY_ALL) * fits
@@ -110,6 +109,14 @@ def admit(
 def restricted(source: SourceProfile, nodes: Container[str]) -> SourceProfile:
     routes = {node: route for node, route in source.routes.items() if node in nodes}
     return source.model_copy(update={"routes": routes})
+
+
+def _share_that_fits(network: Network) -> float:
+    if fits_by_balancing(network):
+        return 1.0
+    from flowprice_solver.bottleneck import tightest_cut  # The agents' image has no SciPy.
+
+    return tightest_cut(network).max_scale
 
 
 def _capped(network: Network, held: Counter[str], fill: float) -> Network:

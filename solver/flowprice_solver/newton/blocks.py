@@ -1,10 +1,8 @@
 """Many sources' round, block by block, so that its arrays stay in the processor's cache."""
 
-from collections.abc import Sequence
 
-import numpy as np
 
-from flowprice_solver.arrays import Floats, added, total
+from flowprice_solver.arrays import Floats, added, joined, total
 from flowprice_solver.certificate import Evaluation, stationary
 from flowprice_solver.network import Demand
 from flowprice_solver.newton import step_rules
@@ -16,6 +14,7 @@ class SourceBlocks:
     """The methods are those of a ``SourceRound``, and give the sums over the blocks."""
 
     def __init__(self, demand: Demand, point: SourcePoint, prices: Prices) -> None:
+        self._weights = point.weights
         self._rows = [rows for rows, _ in demand.blocks]
         self._rounds = [
             SourceRound(block, SourcePoint(*(array[rows] for array in point)), prices)
@@ -44,7 +43,7 @@ class SourceBlocks:
             found.append(candidate)
         flows, evaluations, levels = zip(*found, strict=True)
         costs, residuals = zip(*evaluations, strict=True)
-        return Candidate(_joined(flows), Evaluation(added(costs), max(residuals)), _joined(levels))
+        return Candidate(joined(flows), Evaluation(added(costs), max(residuals)), joined(levels))
 
     def lower_bound(self, candidate: Candidate | None) -> float:
         return added(
@@ -59,8 +58,5 @@ class SourceBlocks:
 
     def advance(self, step: Step) -> SourcePoint:
         points = [each.advance(step) for each in self._rounds]
-        return SourcePoint(*map(_joined, zip(*points, strict=True)))
-
-
-def _joined(parts: Sequence[Floats]) -> Floats:
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        flows, _, duals, overshoot = zip(*points, strict=True)
+        return SourcePoint(joined(flows), self._weights, joined(duals), joined(overshoot))

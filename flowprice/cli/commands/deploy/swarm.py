@@ -55,7 +55,9 @@ def _external_broker(arguments: argparse.Namespace) -> BrokerAddress | None:
 
 def _commands(destination: shared.Destination, *, own_broker: bool) -> list[list[str]]:
     tree, tag = destination.file.parent / destination.images.context, destination.images.tag
-    agents = ["docker", "build", "-t", f"flowprice:{tag}", "-f", str(tree / DOCKERFILE), str(tree)]
+    files = ["-f", str(tree / DOCKERFILE), str(tree)]
+    whole = ["docker", "build", "-t", f"flowprice:{tag}", *files]
+    agents = ["docker", "build", "-t", f"flowprice-agent:{tag}", "--build-arg", "FOR=agent", *files]
     broker = ["docker", "build", "-t", f"flowprice-broker:{tag}", str(tree / "broker")]
     deploy = ["docker", "stack", "deploy", "-c", str(destination.file), "flowprice"]
-    return [agents, broker, deploy] if own_broker else [agents, deploy]
+    return [whole, agents, broker, deploy] if own_broker else [whole, agents, deploy]
