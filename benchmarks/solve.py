@@ -1,6 +1,7 @@
 """The central solver against general ones. Our time includes the verifier and the result."""
 
 from collections.abc import Iterator
+from statistics import median
 
 import flowprice
 from benchmarks import convex
@@ -27,8 +28,12 @@ def measure(quick: bool) -> Iterator[Figure]:
 
 def _against_clarabel(family: str, sources: int, nodes: int, repeats: int) -> Iterator[Figure]:
     scenario = flowprice.Scenario(generate(sources, nodes, 0.8, family))
-    ours, result = timed(lambda: optimal(flowprice.solve(scenario, gap=GAP)), repeats)
-    theirs, answer = timed(lambda: convex.solve(scenario.network, GAP), min(repeats, 2))
+    turns = []
+    for _ in range(repeats):  # In turns, since the machine's speed drifts.
+        ours, result = timed(lambda: optimal(flowprice.solve(scenario, gap=GAP)), repeats)
+        theirs, answer = timed(lambda: convex.solve(scenario.network, GAP))
+        turns.append((ours, theirs))
+    ours, theirs = map(median, zip(*turns, strict=True))
     difference = answer.objective / (result.objective or 0.0) - 1
     if not abs(difference) < _SAME_PROBLEM:
         raise BenchmarkError(f"Clarabel's objective differs by {difference:.1e} ({answer.status})")

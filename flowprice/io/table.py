@@ -1,11 +1,11 @@
 """CSV as spreadsheets save it: finding the header, the delimiter and the rows that hold data."""
 
 import csv
-import io
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 
 from flowprice.io.csv_writing import COMMENT_MARKS, unguarded
 from flowprice.io.errors import DocumentError, and_more, shown
@@ -20,6 +20,8 @@ PADDING = " \t\n\xa0\u2007\u202f\u3000\u200b\ufeff"
 
 Row = tuple[int, dict[str, str]]
 """A line number, and the text of each known column that is not empty."""
+
+_LINE = re.compile(r".*\n|.+")
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ class Table:
 
     def records(self) -> Iterator[tuple[int, list[str]]]:
         """The line number and the raw cells of everything below the header."""
-        stream = io.StringIO(self.text[self.header.offset :])
+        # A StringIO would copy the text, at four bytes for each character.
+        stream = map(itemgetter(0), _LINE.finditer(self.text, self.header.offset))
         reader = csv.reader(stream, delimiter=self.header.delimiter, skipinitialspace=True)
         line = self.header.line
         try:

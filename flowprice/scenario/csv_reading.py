@@ -2,10 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from array import array
+from collections.abc import Collection, Iterator, Mapping
+from itertools import repeat
 from typing import Any
 
 from flowprice.io.errors import DocumentError, KeyPath, and_more, shown
+from flowprice.io.float_table import FloatTable, packed
 from flowprice.io.header import Header
 from flowprice.io.numbers import NumberParser
 from flowprice.io.reading import Document
@@ -33,7 +36,7 @@ def read_csv(document: Document, name: str, mark: str | None) -> Scenario:
     for doubt in _header_doubts(table.header):
         document.note(doubt)
     check_table_size(table)
-    cells, builder = _CellParser(table, mark), _DocumentBuilder()
+    cells, builder = _CellParser(table, mark), _DocumentBuilder(table.header.positions)
     for line, row in table.rows():
         if line > table.header.line + 1 or not cells.takes_units(line, row):
             builder.add(line, cells.read(line, row))
@@ -136,27 +139,34 @@ def _unit(title: str, column: str, line: int) -> str:
 class _DocumentBuilder:
     """The document that the rows add up to, and the line that each part came from."""
 
-    def __init__(self) -> None:
+    def __init__(self, columns: Collection[str]) -> None:
+        self._source_keys, self._node_keys, self._route_keys = (
+            {column: key for column, key in keys.items() if column in columns}
+            for keys in (SOURCE_KEYS, NODE_KEYS, ROUTE_KEYS)
+        )
         self.nodes: dict[str, dict[str, Any]] = {}
         self.sources: dict[str, dict[str, Any]] = {}
         self._lines: dict[KeyPath, int] = {}
+        self._route_lines: dict[str, array[int]] = {}  # In the order of each source's routes.
         self._source: str | None = None
 
     def add(self, line: int, row: Mapping[str, Any]) -> None:
-        route = {key: row[column] for column, key in ROUTE_KEYS.items() if column in row}
+        route = {key: row[column] for column, key in self._route_keys.items() if column in row}
         self._check_names(line, row, route)
-        source = self._source = row.get("source", self._source)  # Merged cells leave it empty.
-        node = row.get("node")
+        source, node = row.get("source", self._source), row.get("node")  # Merged cells are empty.
+        if self._source is not None and source not in self.sources:
+            self._pack(self.sources[self._source])
+        self._source = source
         if source is not None:
-            self._merge(self.sources, ("sources", source), SOURCE_KEYS, line, row)
+            self._merge(self.sources, ("sources", source), self._source_keys, line, row)
         if node is not None:
-            self._merge(self.nodes, ("nodes", node), NODE_KEYS, line, row)
+            self._merge(self.nodes, ("nodes", node), self._node_keys, line, row)
         if source is not None and node is not None:
             self._add_route(source, node, route, line)
 
     def located(self, mistake: DocumentError) -> DocumentError:
         place = mistake.place
-        known = (self._lines.get(place[:length]) for length in range(len(place), 0, -1))
+        known = (self._line_of(place[:length]) for length in range(len(place), 0, -1))
         return DocumentError(mistake.cause, place, next(filter(None, known), None))
 
     def doubts(self) -> Iterator[DocumentError]:
@@ -167,21 +177,36 @@ class _DocumentBuilder:
                 yield DocumentError(f"taking {both} for two different {kind}")
         for column, entries in (
             ("latency", self._routes()),
-            ("node_latency", ((("nodes", name), node) for name, node in self.nodes.items())),
+            ("node_latency", ((self._lines["nodes", name], x) for name, x in self.nodes.items())),
         ):
             blank, is_filled = [], False
-            for place, entry in entries:
-                is_filled |= "latency" in entry
-                if "latency" not in entry:
-                    blank.append(self._lines[place])
+            for line, keys in entries:
+                is_filled |= "latency" in keys
+                if "latency" not in keys:
+                    blank.append(line)
             if blank and is_filled:
                 cause = f"taking the blank {column} for 0{and_more(len(blank))}"
                 yield DocumentError(f"{cause}; write 0 if it is", line=min(blank))
 
-    def _routes(self) -> Iterator[tuple[KeyPath, Mapping[str, Any]]]:
-        for name, source in self.sources.items():
-            for node, route in source.get("routes", {}).items():
-                yield ("sources", name, "routes", node), route
+    def _routes(self) -> Iterator[tuple[int, Collection[str]]]:
+        """The line and the keys of each."""
+        for source, lines in self._route_lines.items():
+            routes = self.sources[source]["routes"]
+            keys = repeat(routes.columns) if isinstance(routes, FloatTable) else routes.values()
+            yield from zip(lines, keys, strict=False)
+
+    def _line_of(self, place: KeyPath) -> int | None:
+        match place:
+            case ("sources", str(source), "routes", node) if source in self._route_lines:
+                lines = zip(self.sources[source]["routes"], self._route_lines[source], strict=True)
+                return dict(lines).get(node)
+        return self._lines.get(place)
+
+    @staticmethod
+    def _pack(source: dict[str, Any]) -> None:
+        """Once the next source begins, this one is most likely complete."""
+        if type(source.get("routes")) is dict:
+            source["routes"] = packed(source["routes"])
 
     def _check_names(self, line: int, row: Mapping[str, Any], route: Mapping[str, Any]) -> None:
         if "node" not in row and (route or not row.keys().isdisjoint(NODE_KEYS)):
@@ -221,14 +246,18 @@ class _DocumentBuilder:
                 raise DocumentError(f"the {column} of {shown(name)} is {cause}", line=line)
 
     def _add_route(self, source: str, node: str, route: dict[str, Any], line: int) -> None:
-        first = self.sources[source].setdefault("routes", {}).setdefault(node, route)
-        first_line = self._lines.setdefault(("sources", source, "routes", node), line)
-        if first is route:
+        routes = self.sources[source].get("routes")
+        if type(routes) is not dict:
+            routes = self.sources[source]["routes"] = dict(routes or {})
+            self._route_lines.setdefault(source, array("I"))
+        if (first := routes.setdefault(node, route)) is route:
+            self._route_lines[source].append(line)
             return
         for column, key in ROUTE_KEYS.items():
             absent = 0 if key in ("latency", "cost") else None
             if route.get(key, absent) != first.get(key, absent):
                 here, there = _shown_cell(route.get(key)), _shown_cell(first.get(key))
+                first_line = self._line_of(("sources", source, "routes", node))
                 what = f"the {column} from {shown(source)} to {shown(node)}"
                 raise DocumentError(
                     f"{what} is {here} here but {there} on line {first_line}", line=line

@@ -6,7 +6,9 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 import zipfile
+from importlib import metadata
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -206,3 +208,27 @@ def test_an_installed_wheel_writes_all_that_the_images_are_built_from(tmp_path):
     file = tmp_path / json.loads(done.stdout)["file"]
     context = file.parent / read_yaml(file)["services"]["coordinator"]["build"]["context"]
     assert files_in(context) == source_tree() | {"flowprice/installed.txt": b"only here"}
+
+
+def test_an_agent_with_a_part_imports_only_what_its_image_has():
+    modules = [
+        *("flowprice.deploy.entry", "flowprice.cli.commands.agent", "flowprice.cli.proxy_flags"),
+        *("flowprice.live.member", "flowprice.cluster.fault_plans", "flowprice.io.yaml_syntax"),
+        *("flowprice_agents.live.leaderless.spec", "flowprice_agents.asynchronous.specs"),
+    ]
+    program = f"import sys; known = set(sys.modules); import {', '.join(modules)}; "
+    program += "print(*{name.partition('.')[0] for name in sys.modules.keys() - known})"
+    imported = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    owners = metadata.packages_distributions()
+    needed = {each.lower().replace("_", "-") for name in imported for each in owners.get(name, ())}
+    project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())
+    of_pydantic = {"pydantic-core", "annotated-types", "typing-extensions", "typing-inspection"}
+    assert needed - of_pydantic - {"flowprice"} == set(project["dependency-groups"]["agent"])
+
+
+def test_the_verifier_has_the_whole_image_and_the_members_the_small_one(tmp_path):
+    services = compose("paper", tmp_path)
+    assert "-agent:" in services["coordinator"]["image"]
+    assert services["coordinator"]["build"]["args"]["FOR"] == "agent"
+    assert "-agent:" not in services["verifier"]["image"]
+    assert "FOR" not in services["verifier"]["build"]["args"]

@@ -104,3 +104,17 @@ def test_packed_routes_give_the_same_scenario_doubts_and_errors(key, value, monk
     quick = loaded()
     monkeypatch.setattr(schema, "packed", dict)
     assert quick == loaded()
+
+
+def test_a_csv_source_that_returns_after_another_keeps_its_routes_and_their_lines(tmp_path):
+    rows = [f"{source},{node},1,9,0.01" for source in "xy" for node in "abcd"]
+    file = tmp_path / "s.csv"
+
+    def loaded(last):
+        file.write_text("\n".join(["source,node,rate,node_capacity,latency", *rows, last]))
+        return flowprice.load(file)
+
+    assert loaded("x,e,1,9,0.02").network.demand.routes.latency[0].tolist() == [0.01] * 4 + [0.02]
+    assert "line 10" in loaded("x,e,1,9,").notices[0]
+    with pytest.raises(flowprice.InputError, match=r"line 10: .* 0.02 here but 0.01 on line 4"):
+        loaded("x,c,1,9,0.02")

@@ -4,7 +4,11 @@ import pytest
 
 import flowprice
 from flowprice.live.status import StatusReporter, check_plan
+from flowprice.scenario.families import generate
+from flowprice_agents.live.controller import answer
 from flowprice_agents.live.estimation.steering import SteeringOptions
+from flowprice_agents.live.state import ControllerState
+from flowprice_protocol.live import Answer, Query
 from flowprice_protocol.names import CONTROLLER
 from flowprice_solver import central
 from tests.live.simulated import DEADLINE, TOWN, Live, assert_is_optimum, town
@@ -242,3 +246,77 @@ def test_a_node_of_capacity_0_comes_back_only_with_a_capacity(restore):
     live.set("node/a", drained=True)
     live.set("node/a", capacity=90.0)
     assert_is_optimum(live.settled(), town(without="a"))
+
+
+def assignments(live):
+    return [each for each in live.sent if each.kind == "assignment" and "worker" in each.to]
+
+
+def test_a_worker_is_assigned_only_what_differs_from_its_report():
+    live = Live(workers=1)
+    live.settled()
+    live.set("source/z", rate=35.0)
+    live.set("source/y", drained=True)
+    live.set("node/a", drained=True)
+    assert_is_optimum(live.settled(), town({"z": 35}, without=["y", "a"]))
+    last = assignments(live)[-1]
+    assert last.profile is None
+    assert (list(last.amendment.changed), last.amendment.left_out) == (["z"], ["y"])
+    assert last.amendment.nodes == ["b", "c"]
+
+
+def test_an_amendment_to_other_numbers_is_not_obeyed():
+    live = Live(workers=1)
+    live.settled()
+    last = assignments(live)[-1]
+    amendment = last.amendment.model_copy(update={"digest": "other"})
+    wrong = last.model_copy(update={"number": 99, "amendment": amendment})
+    worker = live.simulator.machine("worker/0")
+    assert [each.kind for each in worker.receive(wrong, 0.0)] == ["pulse"]
+    assert worker.counts["malformed"] == 1
+
+
+def test_workers_shed_what_does_not_fit_as_single_sources_do():
+    results = []
+    for workers in None, 2:
+        live = Live(workers=workers)
+        live.settled()
+        live.set("source/x", rate=400.0)
+        results.append(live.settled())
+    assert results[1].live["admitted"] == results[0].live["admitted"] < 1
+    assert results[1].utilization == pytest.approx(results[0].utilization, rel=1e-6)
+
+
+def test_many_latency_only_sources_are_planned_from_cold_and_sent_as_summaries():
+    live = Live(flowprice.Scenario(generate(400, 6, 0.6, "geo")), workers=2)
+    live.settled()
+    live.sent.clear()
+    live.set("node/SN2", drained=True)
+    result = live.settled()
+    assert (result.status, result.utilization["SN2"]) == ("optimal", 0)
+    assert [each.start for each in assignments(live)] == [None, None]
+    assert sum(bool(each.flows) for each in live.sent if each.kind == "split") == 2
+    assert result.live["gaps"][-1] <= 1e-9 < result.live["gaps"][-4]
+
+
+def test_a_query_that_waits_gets_no_result_until_the_plan_is_in_effect(live):
+    query = Query(run="", round=0, sender="viewer", request="r", wait=True)
+    live.set("source/x", rate=70.0)
+    (early,) = live.controller.receive(query, live.simulator.now())
+    live.settled()
+    (late,) = live.controller.receive(query, live.simulator.now())
+    assert (early.early, early.result, late.early, late.result) == (True, None, False, "settled")
+
+
+def test_a_result_too_large_for_a_message_is_refused_with_its_size():
+    query = Query(run="", round=0, sender="viewer", request="r")
+    refused = answer(query, result="x" * Answer.size_limit)
+    assert (refused.result, "takes 32 MiB" in refused.refusal) == (None, True)
+
+
+def test_the_stored_state_reads_back_after_a_change(live):
+    live.controller.durable_state.to_bytes()
+    live.set("source/x", route="b", capacity=75.0)
+    live.settled()
+    state = live.controller.durable_state
+    assert ControllerState.model_validate_json(state.to_bytes()) == state

@@ -1,7 +1,5 @@
 """Many sources' round, block by block, so that its arrays stay in the processor's cache."""
 
-
-
 from flowprice_solver.arrays import Floats, added, joined, total
 from flowprice_solver.certificate import Evaluation, stationary
 from flowprice_solver.network import Demand
