@@ -209,13 +209,15 @@ class Bound(Proposal):
 
     kind = "bound"
 
+    reference: Amount | None = Field(None, description="Short rounds, round 0: a first price.")
+
 
 class Commit(RoundMessage):
     """Every source takes this step. In newton, ``converged`` adopts the candidate instead."""
 
     kind = "commit"
     replayed = True
-    vectors = ("prices",)
+    vectors = ("prices", "reference")
 
     step: Share
     verdict: Literal["continue", "converged", "gave_up"] = "continue"
@@ -225,3 +227,4 @@ class Commit(RoundMessage):
     dual_step: Share = 1.0
     barrier: Amount = Field(0.0, description="newton, round 0: the first barrier weight.")
     prices: Amounts | None = Field(None, description="algorithm1: this round's prices.")
+    reference: Amounts | None = Field(None, description="Short rounds, round 0: the nodes' own.")

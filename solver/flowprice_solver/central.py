@@ -54,7 +54,7 @@ def _run_rounds(network: Network, gap: float, start: Floats | None) -> Solution:
     point, node_point = _start(network, start)
     prices = Prices.of(nodes.marginal(node_point.loads))
     for number in range(1, MAX_ROUNDS + 1):
-        sources = SourceBlocks(demand, point, prices)
+        sources = SourceBlocks(demand, point, prices, len(demand.rates))
         node_round = NodeRound(nodes, node_point, prices.whole)
         coupling, drift = sources.sensitivity()
         system = PriceSystem(coupling, node_round.compliance, node_round.prices)

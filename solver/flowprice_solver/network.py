@@ -57,9 +57,9 @@ class Demand:
         return self.reachable & (self.rates > 0)[:, None]
 
     @cached_property
-    def has_linear_route(self) -> Mask:
-        """For each source, whether some route has latency only."""
-        return np.asarray((self.reachable & np.isinf(self.routes.capacity)).any(axis=1))
+    def roominess(self) -> Floats:
+        """How many times over each source's largest route could carry its rate."""
+        return ratio(self.route_capacity.max(axis=1), np.where(self.rates > 0, self.rates, 1.0))
 
     @property
     def route_capacity(self) -> Floats:

@@ -22,11 +22,11 @@ def hops_of_rounds(script):
     return [round((late - early) / HOP) for early, late in pairwise(times)]
 
 
-def test_a_short_round_takes_four_hops_but_for_the_first_and_the_last():
+def test_a_short_round_takes_four_hops_but_for_the_last():
     script = newton(FEATURES[:1])
     script.settle()
-    first, *between, last = hops_of_rounds(script)
-    assert (first, set(between), last) == (5, {4}, 5)
+    *earlier, last = hops_of_rounds(script)
+    assert (set(earlier), last) == ({4}, 5)
     assert not {"resent", "probes", "stale"} & set(script.simulator.counts)
 
 

@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 
 from flowprice_agents.methods import newton as method
-from flowprice_solver import central, certificate, newton
+from flowprice_solver import central, certificate, newton, screening
 
 PAGE = Path(__file__).parents[2] / "docs" / "newton.md"
 
@@ -25,7 +25,8 @@ def constants(module):
 
 def test_the_table_has_every_constant_with_its_value():
     parts = pkgutil.iter_modules(newton.__path__, f"{newton.__name__}.")
-    modules = [method, central, certificate, *(importlib.import_module(p.name) for p in parts)]
+    modules = [method, central, certificate, screening]
+    modules += [importlib.import_module(part.name) for part in parts]
     in_code = {name: value for module in modules for name, value in constants(module).items()}
     rows = re.findall(r"^\| `(\w+\.[A-Z_]+)` \| (\S+) \|", PAGE.read_text(), re.MULTILINE)
     assert {name: float(value) for name, value in rows} == in_code

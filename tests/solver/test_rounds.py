@@ -1,6 +1,7 @@
 """The rounds that newton needs do not grow with the network, and its limits are quiet."""
 
 import statistics
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -46,6 +47,15 @@ def test_every_family_is_solved_a_hundred_thousandth_short_of_full(family):
         assert solution.converged
         assert solution.rounds <= 60
         assert verify(network, solution.flows).verification.passed
+
+
+@pytest.mark.parametrize(("family", "load"), [("fat", 0.02), ("geo", 0.9)])
+def test_many_sources_on_very_roomy_routes_take_few_rounds(family, load):
+    network = generate(3000, 20, load, family)
+    demand = network.demand
+    capacity = np.minimum(demand.routes.capacity, 1e4 * demand.rates[:, None] / load)
+    demand = replace(demand, routes=demand.routes.replace(capacity=capacity))
+    assert rounds_for(replace(network, demand=demand)) <= 30
 
 
 def lopsided(random):

@@ -26,8 +26,9 @@ from flowprice_protocol.rounds import Commit, Summary
 from flowprice_protocol.settings import Settings
 from flowprice_solver.arrays import Floats, ratio, sparse_rows
 from flowprice_solver.network import Network
+from flowprice_solver.newton.sources import nearly_linear
 
-# A source with a latency-only route moves all or nothing. From a start at which the nodes are
+# A source with a nearly linear route moves all or nothing. From a start at which the nodes are
 # already full, many such sources take several times the rounds of a cold start.
 _MOST_LINEAR_SOURCES = 256
 
@@ -168,7 +169,7 @@ def _warm_start(network: Network, previous: Plan) -> Shares | None:
     old = previous.admission.planned
     if not old.hosts or set(network.node_names) - old.nodes.keys():
         return None
-    if np.count_nonzero(network.demand.has_linear_route) > _MOST_LINEAR_SOURCES:
+    if nearly_linear(network.demand, len(network.source_names)).sum() > _MOST_LINEAR_SOURCES:
         return None
     row_of = {name: row for row, name in enumerate(old.network.source_names)}
     rows = np.array([row_of.get(name, -1) for name in network.source_names])

@@ -55,7 +55,10 @@ class Newton(Method):
             barrier_terms=_reported(first.barrier_terms()),
         )
         commit = await source.committed()
-        return first.advance(commit.step, commit.barrier)._asdict()
+        state = first.advance(commit.step, commit.barrier)._asdict()
+        return (
+            state | {"reference": np.array([commit.reference] * 2)} if commit.reference else state
+        )
 
     async def node_start(self, node: Node) -> State:
         node.send(
@@ -65,9 +68,15 @@ class Newton(Method):
         loads = node.total(direction.change for direction in directions)
         weights = node.total(direction.weights for direction in directions)
         first = NodeStart(node.queue, loads, weights, _is_warm(directions))
-        node.send(Bound, step=first.step_bound, barrier_terms=_reported(first.barrier_terms()))
+        node.send(
+            Bound,
+            step=first.step_bound,
+            barrier_terms=_reported(first.barrier_terms()),
+            reference=first.prices.item() if node.uses(SHORT_ROUNDS) else None,
+        )
         commit = await node.committed()
-        return first.advance(commit.step, commit.barrier)._asdict()
+        state = first.advance(commit.step, commit.barrier)._asdict()
+        return state | {"reference": first.prices} if commit.reference else state
 
     async def coordinator_start(self, coordinator: Coordinator) -> State:
         await coordinator.gather(Price)
@@ -75,17 +84,19 @@ class Newton(Method):
         all_terms = [_barrier_terms(each.barrier_terms) for each in proposals if each.barrier_terms]
         barrier = start_barrier(all_terms, _is_warm(proposals))
         step = min(proposal.step for proposal in proposals)
-        await coordinator.commit(step=step, barrier=barrier)
+        prices = [each.reference for each in proposals if isinstance(each, Bound)]
+        reference = prices if coordinator.uses(SHORT_ROUNDS) else None
+        await coordinator.commit(step=step, barrier=barrier, reference=reference)
         return {}
 
     async def source_round(self, source: Source, state: State) -> State:
         is_short = source.uses(SHORT_ROUNDS)
         point = SourcePoint(*(state[name] for name in SourcePoint._fields))
-        if "reference" in state:
+        if is_short:
             prices = Prices(*state["reference"])
         else:
             prices = Prices.of(wire.price_vector(await source.gather(Price)))
-        sources = SourceBlocks(source.demand, point, prices)
+        sources = SourceBlocks(source.demand, point, prices, source.population)
         coupling, drift = sources.sensitivity()
         pairs = coupling[_pairs(len(drift))].tolist()
         source.send(Sensitivity, coupling=pairs, drift=drift.tolist(), placed=sources.placed)

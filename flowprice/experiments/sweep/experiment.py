@@ -49,8 +49,8 @@ class Point(NamedTuple):
 def floor_seconds(method: str, result: Result, latency: float) -> float:
     """The least that a run takes if computing is instant and nothing is lost."""
     hops = _OPENING_HOPS[method] + _HOPS_PER_ROUND * result.rounds
-    if method == "newton":  # Round 1 also waits for prices, and the proof for the nodes' bounds.
-        hops += min(result.rounds, 1) + (result.status == "optimal")
+    if method == "newton" and result.status == "optimal":
+        hops += 1  # The proof waits for the nodes' bounds.
     return hops * latency
 
 

@@ -11,11 +11,11 @@ from flowprice_solver.newton.step_rules import Correction, Corrector, Prices, St
 class SourceBlocks:
     """The methods are those of a ``SourceRound``, and give the sums over the blocks."""
 
-    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices) -> None:
+    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices, population: int) -> None:
         self._weights = point.weights
         self._rows = [rows for rows, _ in demand.blocks]
         self._rounds = [
-            SourceRound(block, SourcePoint(*(array[rows] for array in point)), prices)
+            SourceRound(block, SourcePoint(*(array[rows] for array in point)), prices, population)
             for rows, block in demand.blocks
         ]
         self.placed = all(each.placed for each in self._rounds)

@@ -6,6 +6,7 @@ import numpy as np
 
 from flowprice_solver.arrays import (
     Floats,
+    Mask,
     column_dots,
     column_sums,
     ratio,
@@ -23,6 +24,7 @@ _MOST_FLOW_KEPT, _LINEAR_FLOW_KEPT = 0.05, 0.1
 _SHORT_STEP, _MOST_OVERSHOOT, _OVERSHOOT_DECAY = 0.5, 1e3, 0.5
 _MOST_STIFFNESS_RATIO = 1.5
 _PRICE_ROUNDING = 1e-16
+_NEARLY_LINEAR = 1e5
 _SLOWEST_DECAY, _SLOWEST_LINEAR_DECAY = 0.1, 0.5
 
 
@@ -45,15 +47,20 @@ class Candidate(NamedTuple):
     levels: Floats
 
 
+def nearly_linear(demand: Demand, population: int) -> Mask:
+    """The sources that a small change of price moves all at once, in a run of so many."""
+    return demand.roominess * population >= _NEARLY_LINEAR
+
+
 class SourceRound:
     """Call ``sensitivity``, ``predict`` and ``correction``, then ``direct`` and ``advance``.
 
-    Price changes count from ``prices``, the reference prices.
+    Price changes count from ``prices``, the reference prices. The run has ``population`` sources.
     """
 
-    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices) -> None:
+    def __init__(self, demand: Demand, point: SourcePoint, prices: Prices, population: int) -> None:
         self._demand, self._point, self._prices = demand, point, prices
-        flows = point.flows
+        self._population, flows = population, point.flows
         self._usable = usable = demand.usable
         self._inverse_flows = usable / (flows + 1e-200)
         per_rate, routes = demand.per_rate, demand.routes
@@ -154,7 +161,7 @@ class SourceRound:
         change += self._predicted
         sigma = step_rules.centring(corrector.barrier * self._weight, self._slackness)[:, None]
         force -= self._barrier_curvature * change
-        is_linear = self._demand.has_linear_route[:, None]
+        is_linear = nearly_linear(self._demand, self._population)[:, None]
         most = np.where(is_linear, _SLOWEST_LINEAR_DECAY, _SLOWEST_DECAY)
         self._duals = np.maximum(force, step_rules.least_share_kept(sigma, most) * duals, out=force)
 

@@ -56,6 +56,8 @@ class NodeStart:
         self._nodes, self._loads, self._weights = nodes, loads, _NODE_WEIGHT * weights
         fill = float((loads / nodes.capacity).max())
         self.step_bound = 1.0 if fill <= (_WARM_FILL if warm else _NODE_FILL) else _NODE_FILL / fill
+        self.prices = nodes.marginal(self.step_bound * loads)
+        """The first reference prices. They are exact unless another node bounds the step."""
 
     def barrier_terms(self) -> BarrierTerms:
         loads = np.minimum(self._loads, _ROUTE_FILL * self._nodes.capacity)
