@@ -1,4 +1,4 @@
-"""The YAML that programs write for large files, read a line at a time and ten times as fast.
+"""The YAML that programs write for large files, read a line at a time and several times as fast.
 
 That is nested mappings with one entry on a line, whose value is a word, a number, or a flat mapping
 of those in braces. Lines of comment may lie between. Anything else, every mistake included, is

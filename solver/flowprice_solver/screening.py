@@ -16,6 +16,7 @@ _LEAST_ROUTES, _LEAST_SOURCES_PER_NODE = 20_000, 10
 _OPEN_SHARE, _MOST_OPEN_SHARE = 0.1, 0.5
 _MARGIN = 8.0
 _COOLING, _LONGEST_MOVE = 0.4, 2.0
+_LEAST_CURVATURE = 0.01
 _MAX_STEPS = 60
 
 
@@ -124,7 +125,9 @@ def _newton_step(
     flows, wanted = shares * rates, nodes.load_at(excess)
     loads = shares @ rates
     system = (np.diag(loads) - flows @ shares.T) / temperature
-    system += np.diag(1 / nodes.derivatives(wanted)[1])
+    # A node with many servers has next to no curvature until it is nearly full.
+    least = _LEAST_CURVATURE * temperature / nodes.capacity
+    system += np.diag(1 / np.maximum(nodes.derivatives(wanted)[1], least))
     return np.asarray(np.linalg.solve(system, loads - wanted), float)
 
 

@@ -1,6 +1,7 @@
 """Merging the sources whose choice is clear leaves the optimum as it is."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from flowprice.scenario.families import generate
 from flowprice.verifier.verdict import verify
 from flowprice_solver import central, screening
+from flowprice_solver.models import MMc
 from flowprice_solver.network import Demand
 from flowprice_solver.queues import Queues
 
@@ -27,9 +29,11 @@ def with_routes(network, latency=None, reachable=None, rates=None, **more):
     return replace(network, demand=Demand(rates, routes, reachable))
 
 
+@cache
 def variants():
     network, random = geo(0.6), np.random.default_rng(0)
     latency, rates = network.demand.routes.latency, network.demand.rates
+    capacity = network.nodes.capacity
     heavy = random.pareto(1.2, rates.size)
     costly = with_routes(network, job_cost=random.random(latency.shape))
     return {
@@ -40,6 +44,16 @@ def variants():
         "ten regions": with_routes(network, latency[np.arange(rates.size) % 10]),
         "no latency": with_routes(network, 0 * latency),
         "a node too far for all": with_routes(network, latency + np.eye(8)[0] * 50),
+        "many servers": replace(network, nodes=network.nodes.replace(models=[MMc(500)])),
+        "a node of next to no capacity": replace(
+            network, nodes=Queues(capacity * np.where(np.arange(8), 1, 1e-12))
+        ),
+        "all idle": with_routes(network, rates=0 * rates),
+        "tiny units": replace(
+            with_routes(network, latency * 1e20, rates=rates * 1e-20),
+            nodes=Queues(capacity * 1e-20),
+        ),
+        "one node": generate(20_000, 1, family="geo"),
         "costs": costly.weighted(0.1),
     }
 

@@ -78,9 +78,9 @@ def partition_of(
         hosts |= dict.fromkeys(source_names[rows], name)
         sizes[name] = rows.stop - rows.start
         columns = np.flatnonzero(network.demand.reachable[rows].any(axis=0))
-        # A slice shares the network's memory. Either way, rows stay contiguous.
-        is_all = len(columns) == len(node_names)
-        own = rows if is_all else np.ix_(np.arange(rows.start, rows.stop), columns)
+        # A slice shares the verifier's memory, which a user's method must not be able to change.
+        may_share = len(columns) == len(node_names) and plugin is None
+        own = rows if may_share else np.ix_(np.arange(rows.start, rows.stop), columns)
         routes, reachable = _copied(network.demand.routes[own]), network.demand.reachable[own]
         demand = Demand(network.demand.rates[rows].copy(), routes, reachable)
         reached = tuple(node_names[column] for column in columns)
