@@ -42,7 +42,8 @@ def kinds(method: str, sources: int, nodes: int, hosts: int) -> dict[str, Kind]:
         "price": Kind(nodes, hosts + 1, 6),
         "sensitivity": Kind(hosts, 1, nodes * (nodes + 1) / 2),
         "forecast": Kind(1, players, 2 * nodes),
-        "correction": Kind(players, 1, 2 * nodes + 3),
+        "sources' correction": Kind(hosts, 1, 2 * nodes + 3),
+        "nodes' correction": Kind(nodes, 1, 2 * nodes / 5 + 5),  # All but two entries are 0.
         "target": Kind(1, players, nodes + 1),
         "direction": Kind(hosts, nodes + 1, 2 * nodes + 1),
         "commit": Kind(1, players + 1, 1),

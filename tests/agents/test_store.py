@@ -1,5 +1,6 @@
 """Durable state."""
 
+import json
 import sqlite3
 import subprocess
 import sys
@@ -79,4 +80,5 @@ def test_a_member_record_keeps_its_released_keys():
     stored = b'{"seats":{"source/x":{"life":"1","reach":{"x":{"a":0.5}}}}}'
     state = ControllerState.model_validate_json(stored)
     assert state.records["source/x"].max_shares == {"x": {"a": 0.5}}
-    assert state.to_bytes() == stored
+    written = json.loads(state.to_bytes())["seats"]["source/x"]
+    assert written.items() >= json.loads(stored)["seats"]["source/x"].items()

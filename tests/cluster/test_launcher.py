@@ -68,8 +68,9 @@ def test_killing_every_process_at_once_leaves_no_temporary_file(arguments, tmp_p
     ) as launcher:
         try:
             assert launcher.stderr.readline()
-            # The broker, the fork server and five agents.
-            wait_until(lambda: len(psutil.Process(launcher.pid).children(recursive=True)) == 7)
+            # The broker, the fork server and five agents. A run also forks its broker.
+            count = 7 + (arguments[0] == "run")
+            wait_until(lambda: len(psutil.Process(launcher.pid).children(recursive=True)) == count)
             family = psutil.Process(launcher.pid).children(recursive=True)
             for process in family:
                 process.suspend()  # None gets to clean up.

@@ -23,7 +23,7 @@ from tests.cluster.harness import FLOWPRICE, SMALL, living
 )
 def test_no_process_is_left(number, ctrl_c, code, tmp_path, broker):
     (tmp_path / "small.json").write_text(json.dumps(SMALL))
-    stuck = ["--pause", "node/a@2", "--deadline", "1h", "--json"]
+    stuck = ["--pause", "source/x@2", "--deadline", "1h", "--json"]
     outside = [] if number == signal.SIGKILL else ["--broker", broker.url]
     with subprocess.Popen(
         [*FLOWPRICE, "run", tmp_path / "small.json", *stuck, *outside],
@@ -34,7 +34,7 @@ def test_no_process_is_left(number, ctrl_c, code, tmp_path, broker):
         preexec_fn=lambda: signal.signal(signal.SIGINT, ctrl_c),
     ) as launcher:
         try:
-            assert any("pause node/a" in line for line in launcher.stderr)
+            assert any("pause source/x" in line for line in launcher.stderr)
             cluster = psutil.Process(launcher.pid).children(recursive=True)
             launcher.send_signal(number)
             out, err = launcher.communicate(timeout=60)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from flowprice_protocol.spec import generated_files
-from tests.released.conftest import RELEASE
+from tests.released.tree import RELEASE
 
 RELEASED = json.loads(Path(__file__).with_name(f"{RELEASE}.json").read_text())
 _PROSE = ("title", "description")
