@@ -87,7 +87,7 @@ class Recorder:
 
     def committed(self, commit: Commit, flows: Floats, now: float) -> None:
         if self._is_new(commit):
-            self._record(commit, flows, self._snapshot(commit, flows, now))
+            self._record(commit, flows, self._flow_snapshot(commit, flows, now))
 
     def summarized(self, commit: Commit, summary: Summary, now: float) -> None:
         if self._is_new(commit):
@@ -114,31 +114,48 @@ class Recorder:
     def _elapsed(self, now: float) -> float:
         return 0.0 if self._origin is None else now - self._origin
 
-    def _snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
+    def _flow_snapshot(self, commit: Commit, flows: Floats, now: float) -> Snapshot:
         network = self._network
-        with np.errstate(all="ignore"):  # Flows that do not fit have no cost, and it is left out.
-            snapshot = self._summary_snapshot(commit, summary_of(network.demand, flows), now)
-        figures: dict[str, object] = {}
-        if not network.within_capacity(flows):
-            figures = {"objective": None, "gap": commit.gap}
-        elif len(flows) <= MAX_SOURCES_IN_EVERY_SPLIT:
-            delays = network.source_delays(flows).tolist()
-            figures["delays"] = dict(zip(network.source_names, delays, strict=True))
+        objective = delays = None
+        gap = commit.gap
+        if network.within_capacity(flows):  # A delay model is defined only there.
+            summary = summary_of(network.demand, flows)
+            objective = objective_of(summary, network.nodes)
+            gap = proved_gap(commit, summary, objective)
+            if len(flows) <= MAX_SOURCES_IN_EVERY_SPLIT:
+                by_source = network.source_delays(flows).tolist()
+                delays = dict(zip(network.source_names, by_source, strict=True))
         if self.audit:
-            figures["gap"] = self.audit.gap(commit.round, flows)
-        return snapshot.model_copy(update=figures)
+            gap = self.audit.gap(commit.round, flows)
+        loads, spending = flows.sum(axis=0), network.demand.routes.spending(flows)
+        return self._snapshot(commit, now, loads, spending, objective, gap, delays)
 
     def _summary_snapshot(self, commit: Commit, summary: Summary, now: float) -> Snapshot:
-        network, loads = self._network, np.array(summary.loads)
-        objective = objective_of(summary, network.nodes)
+        objective = objective_of(summary, self._network.nodes)
+        gap = proved_gap(commit, summary, objective)
+        return self._snapshot(
+            commit, now, np.array(summary.loads), summary.spending, objective, gap
+        )
+
+    def _snapshot(
+        self,
+        commit: Commit,
+        now: float,
+        loads: Floats,
+        route_spending: float,
+        objective: float | None,
+        gap: float | None,
+        delays: dict[str, float] | None = None,
+    ) -> Snapshot:
+        network = self._network
         utilization = (loads / network.nodes.capacity).tolist()
-        return Snapshot.model_construct(
+        return Snapshot(
             round=commit.round,
             time=self._elapsed(now),
             objective=objective,
-            gap=proved_gap(commit, summary, objective),
+            gap=gap,
             step=commit.step,
-            cost=summary.spending + network.nodes.spending(loads) if network.has_costs else None,
+            cost=route_spending + network.nodes.spending(loads) if network.has_costs else None,
             utilization=dict(zip(network.node_names, utilization, strict=True)),
-            delays=None,
+            delays=delays,
         )

@@ -10,7 +10,9 @@ import psutil
 import pytest
 
 import flowprice
+from flowprice.cluster.recorder import Recorder
 from flowprice.scenario.families import generate
+from flowprice_protocol.rounds import Commit
 from tests.cluster.harness import SMALL, assert_same_answer, clean, in_rounds, living
 
 SIM = ("run", "small.json", "--transport", "sim")
@@ -151,3 +153,15 @@ def test_an_interrupt_in_a_notebook_ends_the_run(broker):
         signal.signal(signal.SIGINT, previous)
     assert started
     assert not living(started)
+
+
+def test_a_split_that_does_not_fit_is_recorded_without_asking_the_delay_model():
+    class Strict(Steep):
+        def delay(self, load, capacity):
+            assert (load < capacity).all()
+            return super().delay(load, capacity)
+
+    scenario = flowprice.load(with_model(Strict()))
+    recorder, commit = Recorder(scenario), Commit(run="r", round=1, sender="coordinator", step=1.0)
+    recorder.committed(commit, 1e6 * scenario.network.demand.reachable, 0.0)
+    assert (recorder.last.snapshot.objective, recorder.last.snapshot.gap) == (None, None)
