@@ -1,6 +1,5 @@
 """Durable state."""
 
-import json
 import sqlite3
 import subprocess
 import sys
@@ -80,5 +79,4 @@ def test_a_member_record_keeps_its_released_keys():
     stored = b'{"seats":{"source/x":{"life":"1","reach":{"x":{"a":0.5}}}}}'
     state = ControllerState.model_validate_json(stored)
     assert state.records["source/x"].max_shares == {"x": {"a": 0.5}}
-    written = json.loads(state.to_bytes())["seats"]["source/x"]
-    assert written.items() >= json.loads(stored)["seats"]["source/x"].items()
+    assert state.to_bytes() == stored

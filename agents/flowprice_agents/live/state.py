@@ -61,20 +61,17 @@ class MemberRecord(Record):
         return self.model_copy(update=changes)
 
     def json_chunks(self) -> list[bytes]:
-        return [
-            self._json[:-1],
-            b'"reported":',
-            self.reported.payload,
-            b',"profile":',
-            self.profile.payload,
-            b"}",
-        ]
+        """The profiles are far larger than the rest, and change far less often."""
+        chunks = [self._json_without_profiles.removesuffix(b"}")]
+        for name, profile in (b"reported", self.reported), (b"profile", self.profile):
+            if profile.payload != b"{}":
+                comma = b"" if chunks == [b"{"] else b","
+                chunks += [b'%b"%b":' % (comma, name), profile.payload]
+        return [*chunks, b"}"]
 
     @cached_property
-    def _json(self) -> bytes:
-        """The profiles are far larger than the rest, and change far less often."""
-        own = self.model_dump_json(exclude={"reported", "profile"}, exclude_defaults=True)
-        return (own if own == "{}" else f"{own[:-1]},}}").encode()
+    def _json_without_profiles(self) -> bytes:
+        return self.model_dump_json(exclude={"reported", "profile"}, exclude_defaults=True).encode()
 
 
 class ControllerState(Record):
@@ -85,14 +82,15 @@ class ControllerState(Record):
 
     def to_bytes(self) -> bytes:
         """As JSON, from parts that are kept for as long as they do not change."""
-        chunks = [b'{"requests":', json.dumps(self.requests).encode(), b',"seats":{']
+        chunks = [b'{"seats":{']
         for position, (agent, record) in enumerate(self.records.items()):
             chunks += [
                 b"," * bool(position),
                 f"{json.dumps(agent)}:".encode(),
                 *record.json_chunks(),
             ]
-        return b"".join([*chunks, b"}}"])
+        requests = f',"requests":{json.dumps(self.requests)}' if self.requests else ""
+        return b"".join([*chunks, b"}", requests.encode(), b"}"])
 
 
 def highest(*splits: Rows | None) -> Shares:
