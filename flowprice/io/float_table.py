@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import chain
 from typing import Any
 
-LEAST_ROWS = 4
+_LEAST_ROWS = 4
 
 
 class FloatTable(Mapping[str, dict[str, float]]):
@@ -35,7 +35,7 @@ class FloatTable(Mapping[str, dict[str, float]]):
 def packed(mapping: dict[str, Any]) -> Mapping[str, Any]:
     """An equal ``FloatTable`` if there is one, and otherwise the mapping itself."""
     rows = mapping.values()
-    if len(rows) < LEAST_ROWS or set(map(type, rows)) != {dict}:
+    if len(rows) < _LEAST_ROWS or set(map(type, rows)) != {dict}:
         return mapping
     columns = set(map(tuple, rows))
     numbers = list(chain.from_iterable(map(dict.values, rows)))

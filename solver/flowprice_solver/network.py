@@ -9,7 +9,7 @@ import numpy as np
 from flowprice_solver.arrays import Floats, Mask, added, ratio
 from flowprice_solver.queues import Queues, SingleServer
 
-BLOCK_ROUTES = 16_000
+_BLOCK_ROUTES = 16_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Demand:
     def blocks(self) -> list[tuple[slice, "Demand"]]:
         """Runs of rows whose arrays fit in the processor's cache, and their sources."""
         sources, nodes = self.reachable.shape
-        height = max(1, BLOCK_ROUTES // nodes)
+        height = max(1, _BLOCK_ROUTES // nodes)
         if sources <= height:
             return [(slice(None), replace(self))]  # A copy, so that there is no cycle to collect.
         rows = [slice(top, top + height) for top in range(0, sources, height)]

@@ -17,6 +17,7 @@ from flowprice_agents.core.collector import (
 from flowprice_agents.core.member import Member
 from flowprice_agents.live.admission import Admission, Problem, restricted
 from flowprice_agents.live.epoch_run import EpochRun
+from flowprice_agents.live.numbers import changed_sources
 from flowprice_agents.live.state import MemberRecord
 from flowprice_protocol.control import Roster
 from flowprice_protocol.live import Amendment, Assignment, Shares
@@ -145,9 +146,7 @@ def _numbers(problem: Problem, agent: str, record: MemberRecord) -> dict[str, Am
     amendment = Amendment(
         digest=record.digest,
         nodes=list(problem.nodes),
-        changed={
-            n: x for n, x in hosted.items() if not (x is reported.get(n) or x == reported.get(n))
-        },
+        changed=changed_sources(hosted, record),
         left_out=[name for name in reported if name not in hosted],
     )
     return {"amendment": amendment}

@@ -66,11 +66,9 @@ def overrides(agent: str, record: MemberRecord) -> list[Override]:
     ]
     if record.pinned or record.profile != record.reported:
         # Of a worker's many sources, only those that were touched are gone through.
-        before, pinned = record.reported.sources, {short_name(each[0]) for each in record.pinned}
-        sources = record.profile.sources.items()
-        touched = [
-            n for n, x in sources if n in pinned or (x is not before.get(n) and x != before.get(n))
-        ]
+        sources = record.profile.sources
+        wanted = changed_sources(sources, record).keys() | {short_name(x[0]) for x in record.pinned}
+        touched = [name for name in sources if name in wanted]
         declared = dict(_numbers(agent, record.reported, touched))
         found += [
             Override(number[0], number[1] or None, number[2], value, declared.get(number))
@@ -80,6 +78,14 @@ def overrides(agent: str, record: MemberRecord) -> list[Override]:
         if (given := _members(record.profile)) != (own := _members(record.reported)):
             found.append(Override(agent, None, "addresses", len(given), len(own)))
     return found
+
+
+def changed_sources(
+    sources: Mapping[str, SourceProfile], record: MemberRecord
+) -> dict[str, SourceProfile]:
+    """Those that differ from the member's report. Most are the very objects that it holds."""
+    reported = record.reported.sources
+    return {n: x for n, x in sources.items() if x is not reported.get(n) and x != reported.get(n)}
 
 
 def all_overrides(records: Records) -> list[Override]:

@@ -211,7 +211,7 @@ def _is_warm(proposals: Sequence[rounds.Proposal]) -> bool:
 async def _commit(
     coordinator: Coordinator, proposals: list[rounds.Proposal], lower_bound: float
 ) -> None:
-    lower_bound = max(lower_bound, wire.best_lower_bound(coordinator, proposals))
+    lower_bound = max(lower_bound, added(proposal.lower_bound for proposal in proposals))
     evaluations, wanted = wire.evaluations(proposals), coordinator.settings.gap
     if evaluations and stationary(evaluations, wanted):
         gap = candidate_gap(evaluations, lower_bound)

@@ -81,20 +81,24 @@ def partition_of(
         # A slice shares the verifier's memory, which a user's method must not be able to change.
         may_share = len(columns) == len(node_names) and plugin is None
         own = rows if may_share else np.ix_(np.arange(rows.start, rows.stop), columns)
-        routes, reachable = _copied(network.demand.routes[own]), network.demand.reachable[own]
+        routes, reachable = (
+            _with_own_models(network.demand.routes[own]),
+            network.demand.reachable[own],
+        )
         demand = Demand(network.demand.rates[rows].copy(), routes, reachable)
         reached = tuple(node_names[column] for column in columns)
         flows = None if start is None else start[own]
         sources.append(SourceRole(name, reached, demand, flows, plugin))
     nodes = [
-        NodeRole(name, _copied(network.nodes[[at]]), plugin) for at, name in enumerate(node_names)
+        NodeRole(name, _with_own_models(network.nodes[[at]]), plugin)
+        for at, name in enumerate(node_names)
     ]
     return Partition(
         sources, nodes, CoordinatorRole(plugin), Roster(nodes=node_names, sources=sizes), hosts
     )
 
 
-def _copied(queues: Queues) -> Queues:
+def _with_own_models(queues: Queues) -> Queues:
     """The same queues, with no trace of the models that only other agents use."""
     used = np.bincount(queues.model_index.ravel(), minlength=len(queues.models)) > 0
     renumbered: Ints = (np.cumsum(used) - used).astype(np.min_scalar_type(used.sum()))

@@ -5,7 +5,7 @@ import shlex
 
 from flowprice.cli.commands.deploy import shared
 from flowprice.cluster.options import broker_address
-from flowprice.deploy.images import DOCKERFILE
+from flowprice.deploy.images import AGENT_SUFFIX, BROKER_SUFFIX, DOCKERFILE
 from flowprice.deploy.secret_store import SecretStore
 from flowprice.deploy.swarm import FILE, Stack
 from flowprice.errors import ExitCode, InputError
@@ -57,7 +57,15 @@ def _commands(destination: shared.Destination, *, own_broker: bool) -> list[list
     tree, tag = destination.file.parent / destination.images.context, destination.images.tag
     files = ["-f", str(tree / DOCKERFILE), str(tree)]
     whole = ["docker", "build", "-t", f"flowprice:{tag}", *files]
-    agents = ["docker", "build", "-t", f"flowprice-agent:{tag}", "--build-arg", "FOR=agent", *files]
-    broker = ["docker", "build", "-t", f"flowprice-broker:{tag}", str(tree / "broker")]
+    agents = [
+        "docker",
+        "build",
+        "-t",
+        f"flowprice{AGENT_SUFFIX}:{tag}",
+        "--build-arg",
+        "FOR=agent",
+        *files,
+    ]
+    broker = ["docker", "build", "-t", f"flowprice{BROKER_SUFFIX}:{tag}", str(tree / "broker")]
     deploy = ["docker", "stack", "deploy", "-c", str(destination.file), "flowprice"]
     return [whole, agents, broker, deploy] if own_broker else [whole, agents, deploy]
